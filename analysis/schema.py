@@ -1,0 +1,95 @@
+"""The stored tables. Each is a folder of Parquet files that any Parquet reader opens as one table."""
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+VERSION_KEY = b"jpobench.format_version"
+
+CELL_KEY = ["problem", "method", "n", "seed"]
+"""The columns that name a cell. `problem` and `method` are labels."""
+
+_VECTOR = pa.list_(pa.float64())
+_KEY = [("problem", pa.string()), ("method", pa.string()), ("n", pa.int64()), ("seed", pa.int64())]
+
+
+def _schema(*columns: tuple[str, pa.DataType]) -> pa.Schema:
+    return pa.schema(columns, metadata={VERSION_KEY: str(FORMAT_VERSION).encode()})
+
+
+def _named(value: str) -> pa.DataType:
+    return pa.list_(pa.struct([("name", pa.string()), (value, pa.float64())]))
+
+
+EXAMPLES = _schema(
+    *_KEY,
+    ("example", pa.int64()),
+    ("start_loss", pa.float64()),  # of the method's first estimate
+    ("fit_loss", pa.float64()),  # before refinement
+    ("loss", pa.float64()),  # final; a diverged simulation is +inf
+    ("reference_loss", pa.float64()),  # of the refined truth, or the attainable loss; else null
+    ("fit_x", _VECTOR),
+    ("x", _VECTOR),
+    ("truth", _VECTOR),  # null where the problem has none
+)
+
+CELLS = _schema(
+    *_KEY,
+    ("status", pa.string()),  # ok, failed or timeout; only ok cells have examples and curves
+    ("error", pa.string()),
+    ("fit_seconds", pa.float64()),
+    ("refine_seconds", pa.float64()),
+    ("phases", _named("seconds")),  # the parts of fit_seconds that the method named
+    ("forward_calls", pa.int64()),  # summed over examples, refinement and training data included
+    ("gradient_calls", pa.int64()),  # those of forward_calls that came with a gradient
+    ("refine_calls", pa.int64()),  # those of forward_calls that the refinement made
+    ("refined", pa.bool_()),
+    ("budget", pa.int64()),  # calls per example, or null
+    ("exhausted", pa.bool_()),  # whether the budget cut a stage short
+    ("weight_change", _named("change")),  # mean absolute change of each layer of the method's network
+    ("parameters", pa.list_(pa.string())),  # the names of x's entries
+    ("tie_atol", pa.float64()),
+    ("tie_rtol", pa.float64()),
+    ("problem_name", pa.string()),
+    ("problem_version", pa.int64()),
+    ("problem_options", pa.string()),  # JSON, defaults included
+    ("method_name", pa.string()),
+    ("method_options", pa.string()),  # JSON, defaults included
+    ("problem_fingerprint", pa.string()),  # equal where results can be paired: name, version, options, source
+    ("fingerprint", pa.string()),
+    ("device", pa.string()),  # cpu or cuda
+    ("threads", pa.int64()),
+    ("hardware", pa.string()),  # the model of the CPU, or of the GPU where one was used
+    ("versions", pa.string()),  # JSON: package to version
+    ("commit", pa.string()),
+)
+
+CURVES = _schema(
+    *_KEY,
+    ("stage", pa.string()),  # fit or refine
+    ("step", pa.int64()),  # rounds of evaluation or training so far, from 1, through both stages
+    ("calls", pa.int64()),  # simulator calls so far, summed over examples
+    ("seconds", pa.float64()),
+    ("loss_q10", pa.float64()),  # over examples, of each one's latest estimate
+    ("loss_median", pa.float64()),
+    ("loss_q90", pa.float64()),
+    ("loss_mean", pa.float64()),
+    ("best_median", pa.float64()),  # over examples, of each one's lowest loss so far
+    ("estimates", pa.list_(_VECTOR)),  # the latest x of the first four examples
+)
+
+PORTRAITS = _schema(
+    ("problem", pa.string()),
+    # target: what example 0 of seed 0 observes. landscape: its loss over the first one or two
+    # parameters. start, best: one point each, in the landscape's axes.
+    ("panel", pa.string()),
+    # line: value against x. image: value on a grid of (x, y). points: (x, y), with `name` beside each.
+    ("kind", pa.string()),
+    ("name", pa.string()),
+    ("x_label", pa.string()),
+    ("y_label", pa.string()),
+    ("x", pa.float64()),
+    ("y", pa.float64()),
+    ("value", pa.float64()),
+)
+
+TABLES = {"examples": EXAMPLES, "cells": CELLS, "curves": CURVES}

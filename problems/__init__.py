@@ -1,0 +1,6 @@
+"""What is solved: batched, differentiable simulators and the examples drawn for them."""
+
+from problems.base import Context, Draw, Examples, Pairs, Parameter, Problem
+from problems.catalog import get, names
+
+__all__ = ["Context", "Draw", "Examples", "Pairs", "Parameter", "Problem", "get", "names"]

@@ -1,0 +1,59 @@
+"""Strike a cue ball so that a second ball comes to rest on a target.
+
+Both balls obey dv/dt = -friction v, so a ball rolls straight for |v| / friction and loses
+`friction` of speed per unit of distance. With equal masses, a collision along the normal n gives
+the second ball the velocity (1 + elasticity) / 2 (v . n) n. The balls then part for good.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveFloat
+from torch import Tensor
+
+from problems.base import Context, Draw, Examples, Parameter, Problem
+
+TARGET = (2.0, 0.5)
+
+
+@dataclass(frozen=True)
+class Billiards(Problem):
+    """Find the cue ball's velocity: every miss has a gradient of zero."""
+
+    name = "billiards"
+    parameters = (Parameter("vx", 0, 3, start=1), Parameter("vy", -2.5, 2.5, start=0))
+    attainable_loss = 0.0
+
+    radius: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
+    elasticity: Annotated[float, Field(ge=0, le=1)] = 0.8
+    friction: PositiveFloat = 0.5
+    """Rate at which velocity decays."""
+    cue_y: float = 0.5
+    """The cue ball starts at (0, cue_y)."""
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        self.check_shape(x)
+        ball = context["ball"]
+        offset = ball - ball.new_tensor([0.0, self.cue_y])
+        # The cue ball is at s * x, with s from 0 to 1 / friction. It touches where |s x - offset| = 2 r.
+        approach = (x * offset).sum(1)
+        clearance = offset.square().sum(1) - (2 * self.radius) ** 2
+        discriminant = approach.square() - x.square().sum(1) * clearance
+        aimed = (approach > 0) & (discriminant > 0)
+        # A miss gets harmless stand-ins, or the branch not taken would put NaN into its gradient.
+        root = torch.where(aimed, discriminant, 1.0).sqrt()
+        s = clearance / (torch.where(aimed, approach, 1.0) + root)
+        speed_left = torch.where(aimed, 1 - self.friction * s, 0.0).relu()
+        normal = (offset - s[:, None] * x) / (2 * self.radius)
+        normal_speed = speed_left * root / (2 * self.radius)
+        distance = (1 + self.elasticity) / 2 * normal_speed / self.friction
+        return ball + distance[:, None] * normal
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        return Draw(self.draw_parameters(rng), context={"ball": [1.0, rng.uniform(0, 1)]})
+
+    def sample(self, n: int, seed: int) -> Examples:
+        drawn = super().sample(n, seed)
+        return Examples(drawn.context, drawn.target.new_tensor(TARGET).repeat(n, 1), truth=None)

@@ -1,0 +1,35 @@
+"""Put the tip of a planar arm on a target (Ren, Padilla and Malof, 2020).
+
+    tip = (0, h) + sum_k length_k (cos angle_k, sin angle_k)
+
+with lengths 0.5, 0.5, 1 and angles a1, a2 - a1, a3 - a2 - a1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from problems.base import Context, Parameter, Problem
+
+DEVIATIONS = {"h": 0.25, "a1": 0.5, "a2": 0.5, "a3": 0.5}
+LENGTHS = (0.5, 0.5, 1.0)
+
+
+@dataclass(frozen=True)
+class RoboticArm(Problem):
+    """Reach a point with a three-joint arm on a rail: smooth, with many exact solutions."""
+
+    name = "robotic-arm"
+    parameters = tuple(Parameter(name, -4 * sigma, 4 * sigma) for name, sigma in DEVIATIONS.items())
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        self.check_shape(x)
+        height, a1, a2, a3 = x.unbind(1)
+        angles = torch.stack([a1, a2 - a1, a3 - a2 - a1], 1)
+        lengths = x.new_tensor(LENGTHS)
+        return torch.stack([(lengths * angles.cos()).sum(1), height + (lengths * angles.sin()).sum(1)], 1)
+
+    def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(0, list(DEVIATIONS.values()))

@@ -1,0 +1,10 @@
+"""Seeds derived by hashing, so that no stream of random numbers depends on what else was drawn."""
+
+import hashlib
+import json
+
+
+def derive_seed(*key: str | int) -> int:
+    """A 63-bit seed that depends on the key alone, on any machine."""
+    text = json.dumps([part if isinstance(part, str) else int(part) for part in key])
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "big") >> 1
