@@ -1,0 +1,31 @@
+"""The methods that can be asked for by name."""
+
+from methods.base import Method
+from problems.registry import Registry
+
+METHODS: Registry[Method] = Registry(
+    kind="method",
+    base=Method,
+    entries={
+        "bfgs": "methods.bfgs:BFGS",
+        "gd": "methods.gd:GradientDescent",
+        "jpo": "methods.jpo:JPO",
+        "supervised": "methods.supervised:Supervised",
+        "neural-adjoint": "methods.neural_adjoint:NeuralAdjoint",
+        "multistart-bfgs": "methods.multistart:MultistartBFGS",
+        "differential-evolution": "methods.differential_evolution:DifferentialEvolution",
+        "levenberg-marquardt": "methods.levenberg_marquardt:LevenbergMarquardt",
+        "jpo-fallback": "methods.jpo_fallback:JPOFallback",
+        "auto": "methods.auto.method:Auto",
+    },
+)
+
+
+def get(name: str, /, **options: object) -> Method:
+    """The method of this name, with checked options. Raises ValueError on a bad name or option."""
+    return METHODS.create(name, options)
+
+
+def names() -> list[str]:
+    """The built-in methods, then those that installed packages offer."""
+    return METHODS.names()

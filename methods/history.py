@@ -1,0 +1,85 @@
+"""What a run has seen: each example's first, latest and best point, and a thinned learning curve."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+FOLLOWED = 4
+"""How many examples' estimates a checkpoint keeps."""
+SPACING = 1.3
+"""Each checkpoint of a stage comes this many times later than the one before."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    stage: str
+    step: int
+    calls: int
+    seconds: float
+    loss_q10: float
+    loss_median: float
+    loss_q90: float
+    loss_mean: float
+    best_median: float
+    estimates: np.ndarray
+
+
+def quantiles(losses: np.ndarray, shares: list[float]) -> list[float]:
+    """Linearly interpolated quantiles that stay right where some losses are infinite."""
+    ordered, position = np.sort(losses), np.array(shares) * (len(losses) - 1)
+    below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
+    with np.errstate(invalid="ignore"):
+        return np.where(below == above, below, below + (above - below) * (position % 1)).tolist()
+
+
+def lowest_rows(index: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """For each distinct entry of `index`, in ascending order, the first row with its lowest loss."""
+    order = np.lexsort((loss, index))
+    return order[np.diff(index[order], prepend=-1) != 0]
+
+
+class History:
+    def __init__(self, start: np.ndarray) -> None:
+        self.first_x, self.latest_x, self.best_x = start.copy(), start.copy(), start.copy()
+        self.latest_loss, self.best_loss, self._curve_best = np.full((3, len(start)), np.inf)
+        self.checkpoints: list[Checkpoint] = []
+        self._seen = np.zeros(len(start), dtype=bool)
+        self._step = 0
+        self.begin_stage("fit")
+
+    def begin_stage(self, stage: str) -> None:
+        self._stage, self._stage_origin, self._next_checkpoint = stage, self._step, 1
+
+    def advance(self) -> bool:
+        """Count a step, and tell whether a checkpoint is due."""
+        self._step += 1
+        return self._step - self._stage_origin >= self._next_checkpoint
+
+    def note_estimates(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
+        """Points for the curves alone. `index` holds no example twice."""
+        new = ~self._seen[index]
+        self.first_x[index[new]] = x[new]
+        self._seen[index] = True
+        self.latest_x[index], self.latest_loss[index] = x, loss
+        self._curve_best[index] = np.minimum(self._curve_best[index], loss)
+
+    def note_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
+        """Points that the method paid for, of which it may have the best back."""
+        rows = lowest_rows(index, loss)
+        x, loss, index = x[rows], loss[rows], index[rows]
+        self.note_estimates(x, loss, index)
+        better = loss < self.best_loss[index]
+        self.best_x[index[better]], self.best_loss[index[better]] = x[better], loss[better]
+
+    def checkpoint(self, calls: int, seconds: float) -> None:
+        latest = self.latest_loss[self._seen]
+        q10, median, q90 = quantiles(latest, [0.1, 0.5, 0.9])
+        (best,) = quantiles(self._curve_best[self._seen], [0.5])
+        with np.errstate(over="ignore"):
+            mean = float(latest.mean())
+        estimates = self.latest_x[:FOLLOWED].copy()
+        self.checkpoints.append(
+            Checkpoint(self._stage, self._step, calls, seconds, q10, median, q90, mean, best, estimates)
+        )
+        self._next_checkpoint = math.ceil((self._step - self._stage_origin) * SPACING)

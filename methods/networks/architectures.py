@@ -1,0 +1,98 @@
+"""Scalars to scalars, grid to scalars and grid to grid. Each maps (fields, scalars) to its output."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from methods.networks.features import Grid
+from methods.networks.layers import BatchNorm, convolution, halved
+
+
+class S2S(nn.Module):
+    """An MLP. With `frequencies` = F > 0 it sees sin(k v) and cos(k v), k = 1..F, in place of each v."""
+
+    def __init__(self, scalars: int, hidden: Sequence[int], outputs: int, frequencies: int) -> None:
+        super().__init__()
+        self.frequencies = frequencies
+        widths = [scalars * (2 * frequencies or 1), *hidden]
+        self.dense = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.output = nn.Linear(widths[-1], outputs)
+
+    def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
+        values = scalars
+        if self.frequencies:
+            angles = (
+                scalars[:, :, None] * torch.arange(1, self.frequencies + 1, device=scalars.device)
+            ).flatten(1)
+            values = torch.cat([angles.sin(), angles.cos()], 1)
+        for dense in self.dense:
+            values = dense(values).relu()
+        return self.output(values)
+
+
+class G2S(nn.Module):
+    """Blocks of convolution, normalisation, ReLU and pooling, then an MLP that also takes the scalars."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        channels: int,
+        scalars: int,
+        blocks: Sequence[int],
+        hidden: Sequence[int],
+        outputs: int,
+    ) -> None:
+        super().__init__()
+        maps = [channels, *blocks]
+        self.conv = nn.ModuleList(convolution(before, after, grid) for before, after in pairwise(maps))
+        self.conv_norm = nn.ModuleList(BatchNorm(width) for width in blocks)
+        cells = math.prod(max(1, size >> len(blocks)) for size in grid)
+        widths = [maps[-1] * cells + scalars, *hidden]
+        self.dense = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
+        self.dense_norm = nn.ModuleList(BatchNorm(width) for width in hidden)
+        self.output = nn.Linear(widths[-1], outputs)
+
+    def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
+        for conv, norm in zip(self.conv, self.conv_norm, strict=True):
+            fields = halved(norm(conv(fields))).relu_()  # the two commute, and this order has less to do
+        values = torch.cat([fields.flatten(1), scalars], 1)
+        for dense, norm in zip(self.dense, self.dense_norm, strict=True):
+            values = norm(dense(values).relu())
+        return self.output(values)
+
+
+def _double_convolution(inputs: int, width: int, grid: Grid) -> nn.Sequential:
+    return nn.Sequential(
+        *(convolution(inputs, width, grid), BatchNorm(width), nn.ReLU(inplace=True)),
+        *(convolution(width, width, grid), BatchNorm(width), nn.ReLU(inplace=True)),
+    )
+
+
+class G2G(nn.Module):
+    """A U-Net with `levels` resolutions. Each scalar enters as a constant feature map."""
+
+    def __init__(
+        self, grid: Grid, channels: int, scalars: int, levels: int, width: int, outputs: int
+    ) -> None:
+        super().__init__()
+        inputs = [channels + scalars] + [width] * (levels - 1)
+        self.down = nn.ModuleList(_double_convolution(count, width, grid) for count in inputs)
+        self.up = nn.ModuleList(_double_convolution(2 * width, width, grid) for _ in range(levels - 1))
+        self.output = nn.Conv2d(width, outputs, 1)
+
+    def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
+        constant = scalars[:, :, None, None].expand(-1, -1, *fields.shape[2:])
+        fields = torch.cat([fields, constant], 1).contiguous(memory_format=torch.channels_last)
+        skipped: list[Tensor] = []
+        for down in self.down:
+            skipped.append(down(halved(skipped[-1]) if skipped else fields))
+        fields = skipped.pop()
+        for up in self.up:
+            finer = skipped.pop()
+            fields = functional.interpolate(fields, finer.shape[2:], mode="bilinear")
+            fields = up(torch.cat([fields, finer], 1))
+        return self.output(fields)

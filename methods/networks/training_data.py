@@ -1,0 +1,33 @@
+"""Pairs from the prior, as supervised training and the surrogate both use them."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from methods.task import Task
+from problems.base import Pairs
+
+BATCH_SIZE = 256
+"""Larger training sets are taken in random batches of this size."""
+
+
+def training_set(task: Task, count: int | None) -> Pairs:
+    """`count` pairs (by default n) or as many as the budget allows, less those that diverged."""
+    pairs = task.training_pairs(max(1, int(min(count or task.n, task.calls_left))))
+    finite = pairs.target.reshape(len(pairs.x), -1).isfinite().all(1)
+    if not finite.any():
+        raise ValueError(f"all {len(finite)} training pairs diverged; raise training_examples")
+    context = {key: value[finite] for key, value in pairs.context.items()}
+    hidden = {key: value[finite] for key, value in pairs.hidden.items()}
+    return Pairs(pairs.x[finite], context, hidden, pairs.target[finite])
+
+
+def batches(task: Task, tensors: tuple[Tensor, ...], steps: int) -> Iterator[tuple[Tensor, ...]]:
+    size = len(tensors[0])
+    for _ in range(steps):
+        if size <= BATCH_SIZE:
+            yield tensors
+        else:
+            rows = torch.randperm(size, generator=task.rng)[:BATCH_SIZE].to(task.low.device)
+            yield tuple(tensor[rows] for tensor in tensors)

@@ -1,0 +1,63 @@
+"""A problem's loss on a set of examples, simulated in chunks. Nothing here is counted or timed."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from problems.base import Context, Problem
+
+Extra = Literal["gradient", "output"] | None
+
+
+class Evaluation(NamedTuple):
+    loss: Tensor
+    extra: Tensor
+    """The gradient or the output, whichever was asked for; otherwise empty."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    problem: Problem
+    context: Context
+    target: Tensor
+
+    def evaluate(self, x: Tensor, index: Tensor | None = None, extra: Extra = None) -> Evaluation:
+        """The loss of row k of x on example index[k].
+
+        A loss that is not finite becomes +inf. Its gradient becomes zero, as does any that is not finite.
+        """
+        size = self.problem.chunk_size
+        chunks = [
+            self._chunk(x[first : first + size], slice(first, first + size), index, extra)
+            for first in range(0, len(x), size)
+        ]
+        loss, more = chunks[0] if len(chunks) == 1 else map(torch.cat, zip(*chunks, strict=True))
+        usable = loss.isfinite() & x.isfinite().all(1)
+        if extra == "gradient":
+            more = torch.where((usable & more.isfinite().all(1))[:, None], more, 0.0)
+        return Evaluation(torch.where(usable, loss, torch.inf), more)
+
+    def _chunk(self, x: Tensor, part: slice, index: Tensor | None, extra: Extra) -> Evaluation:
+        rows = part if index is None else index[part]
+        x = x.detach().requires_grad_(extra == "gradient")
+        with torch.set_grad_enabled(extra == "gradient"):
+            output = self.problem.forward(x, {key: value[rows] for key, value in self.context.items()})
+            loss = self.problem.loss(output, self.target[rows])
+            if loss.shape != (len(x),):
+                raise ValueError(
+                    f"{self.problem.name}: the loss of {len(x)} examples must have shape ({len(x)},), "
+                    f"not {tuple(loss.shape)}"
+                )
+            if extra != "gradient":
+                return Evaluation(loss.detach(), output.detach() if extra == "output" else x.new_empty(0))
+            gradient = None
+            if loss.requires_grad:
+                (gradient,) = torch.autograd.grad(loss.sum(), x, allow_unused=True)
+        if gradient is None:
+            raise ValueError(
+                f"{self.problem.name}: the output has no gradient with respect to x; "
+                "compute it with torch operations, without detach() or NumPy"
+            )
+        return Evaluation(loss.detach(), gradient)

@@ -1,0 +1,108 @@
+"""Running a method on a task: the fit, then the refinement, within the budget, scored from outside."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from methods.base import Method
+from methods.bfgs import BFGS
+from methods.clock import Clock
+from methods.history import Checkpoint
+from methods.task import Task
+
+REFINEMENT_CALLS = 40
+"""Calls per example that a budget keeps back for the refinement, but never more than half of it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    start_loss: Tensor
+    fit_x: Tensor
+    fit_loss: Tensor
+    x: Tensor
+    loss: Tensor
+    fit_seconds: float
+    refine_seconds: float
+    phases: dict[str, float]
+    forward_calls: int
+    gradient_calls: int
+    refine_calls: int
+    exhausted: bool
+    checkpoints: list[Checkpoint]
+
+
+def run_stages(method: Method, task: Task, on_calls: Callable[[int], None] | None = None) -> Outcome:
+    """Use up a fresh task. `on_calls` hears the running total of simulator calls."""
+    task._on_calls = on_calls
+    clock = task._clock = Clock(task.low.device)
+
+    def score(x: Tensor) -> Tensor:
+        with clock.paused():
+            loss = task._objective.evaluate(x).loss
+            task._history.advance()
+            task._note_estimates(x, loss)
+        return loss
+
+    allowed = task.calls_left
+    if method.refine and math.isfinite(allowed):
+        allowed -= min(REFINEMENT_CALLS * task.n, allowed // 2)
+    fit_x, exhausted = _within(task, allowed, lambda: _checked(method.solve(task), method, task))
+    fit_seconds, fit_calls = clock.read(), task.calls
+    first_x = torch.tensor(task._history.first_x).to(task.low)
+    fit_loss = score(fit_x)
+
+    x, loss, refine_seconds = fit_x, fit_loss, 0.0
+    if method.refine:
+        task._history.begin_stage("refine")
+        began = clock.read()
+        x, cut_short = _within(task, math.inf, lambda: BFGS().descend(task, fit_x))
+        refine_seconds, exhausted = clock.read() - began, exhausted or cut_short
+        with clock.paused():
+            # The budget may have ended before the fit was even looked at.
+            gained = task._objective.evaluate(x).loss < fit_loss
+            x = torch.where(gained[:, None], x, fit_x)
+        loss = score(x)
+
+    return Outcome(
+        start_loss=task._objective.evaluate(first_x).loss,
+        fit_x=fit_x,
+        fit_loss=fit_loss,
+        x=x,
+        loss=loss,
+        fit_seconds=fit_seconds,
+        refine_seconds=refine_seconds,
+        phases=dict(clock.phases),
+        forward_calls=task.calls,
+        gradient_calls=task._gradient_calls,
+        refine_calls=task.calls - fit_calls,
+        exhausted=exhausted,
+        checkpoints=task._history.checkpoints,
+    )
+
+
+def _within(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
+    """The stage's points, or the best ones seen if it runs out of calls; and whether it did."""
+    with task.limit(calls):
+        return stage(), False
+    return task.best_x, True
+
+
+def _checked(returned: object, method: Method, task: Task) -> Tensor:
+    wanted = f"a tensor of shape ({task.n}, {task.d})"
+    if not isinstance(returned, Tensor | np.ndarray):
+        raise TypeError(f"{method.name}: solve() must return {wanted}, not {type(returned).__name__}")
+    x = returned.detach() if isinstance(returned, Tensor) else torch.from_numpy(returned.copy())
+    if x.shape != (task.n, task.d):
+        raise ValueError(f"{method.name}: solve() must return {wanted}, not shape {tuple(x.shape)}")
+    x = x.to(task.low).clone(memory_format=torch.contiguous_format)
+    broken = (~x.isfinite().all(1)).nonzero().flatten().tolist()
+    if broken:
+        raise ValueError(
+            f"{method.name}: solve() returned NaN or infinity for {len(broken)} of {task.n} examples, "
+            f"first for example {broken[0]}; task.best_x is always finite"
+        )
+    return x

@@ -1,0 +1,207 @@
+"""The Task: all that a method sees, and the one place where simulator calls are counted."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from methods.clock import Clock
+from methods.history import History
+from methods.objective import Evaluation, Extra, Objective
+from problems.base import Context, Examples, Pairs, Problem
+from problems.seeds import derive_seed
+
+Points = Tensor | np.ndarray
+Index = Tensor | np.ndarray | Sequence[int] | slice | int | None
+
+
+class OutOfCalls(BaseException):
+    """Ends a method at its limit. It is no Exception, so that a method's own handlers let it through."""
+
+
+class TrainedNetwork(Protocol):
+    def weight_change(self) -> dict[str, float]: ...
+
+
+class _WithGradient(torch.autograd.Function):
+    """Joins losses to a method's own graph. The gradient is known already, so no simulation is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, loss: Tensor, gradient: Tensor) -> Tensor:
+        ctx.save_for_backward(gradient.to(x))
+        return loss.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        (gradient,) = ctx.saved_tensors
+        return upstream.to(gradient)[:, None] * gradient, None, None
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().to("cpu", torch.float64).numpy()
+
+
+class Task:
+    """n inverse problems with d unknowns each. It holds no truth and no hidden input.
+
+    `start` is (n, d), `low` and `high` are (d,); `context` and `target` are what is observed, all on
+    the device that simulates. `rng` is a seeded generator on the CPU. A call is one example simulated
+    once; with a `budget`, the task allows n * budget of them, however they are shared out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        examples: Examples,
+        *,
+        seed: int = 0,
+        budget: int | None = None,
+        start: Tensor | None = None,
+    ) -> None:
+        def per_parameter(values: list[float]) -> Tensor:
+            return torch.tensor(values, dtype=problem.dtype, device=examples.target.device)
+
+        self.n, self.d = len(examples), len(problem.parameters)
+        self.low = per_parameter([parameter.low for parameter in problem.parameters])
+        self.high = per_parameter([parameter.high for parameter in problem.parameters])
+        if start is None:
+            start = per_parameter([parameter.first_guess for parameter in problem.parameters])
+        self.start = start.to(self.low).expand(self.n, self.d).clone()
+        # Copies, so that a method which writes to them cannot change what it is scored on.
+        self.context: Context = {key: value.clone() for key, value in examples.context.items()}
+        self.target = examples.target.clone()
+        self.rng = torch.Generator().manual_seed(derive_seed("method", problem.name, self.n, seed))
+        self.least_squares = type(problem).loss is Problem.loss
+        """Whether the loss is half the squared distance between output and target."""
+        self.network: TrainedNetwork | None = None
+        """A method that trains a network puts it here, for the record of its weight change."""
+
+        self._objective = Objective(problem, examples.context, examples.target)
+        self._history = History(to_numpy(self.start))
+        self._calls = self._gradient_calls = 0
+        self._limit = math.inf if budget is None else budget * self.n
+        self._on_calls: Callable[[int], None] | None = None
+        self._clock = Clock(self.low.device)
+
+    @property
+    def calls(self) -> int:
+        """Simulator calls so far, summed over the examples."""
+        return self._calls
+
+    @property
+    def calls_left(self) -> float:
+        """Simulator calls that may still be made in all; infinite without a budget."""
+        return self._limit - self._calls
+
+    @property
+    def best_x(self) -> Tensor:
+        """Each example's best point so far, (n, d); its start while it has no finite loss."""
+        return torch.tensor(self._history.best_x).to(self.low)
+
+    @property
+    def best_loss(self) -> Tensor:
+        return torch.tensor(self._history.best_loss).to(self.low)
+
+    def loss(self, x: Points, index: Index = None) -> Tensor:
+        """The loss of row k of x on example index[k], or on example k without an index.
+
+        An index may name an example several times. The result is differentiable if x requires a
+        gradient, and +inf where the simulation diverges.
+        """
+        if isinstance(x, Tensor) and x.requires_grad and torch.is_grad_enabled():
+            return _WithGradient.apply(x, *self._evaluate(x, index, "gradient"))
+        return self._evaluate(x, index, None).loss
+
+    def loss_and_gradient(self, x: Points, index: Index = None) -> tuple[Tensor, Tensor]:
+        """`loss` and its gradient (k, d), which is zero where either is not finite."""
+        return self._evaluate(x, index, "gradient")
+
+    def loss_and_output(self, x: Points, index: Index = None) -> tuple[Tensor, Tensor]:
+        """`loss` and the simulator's output, neither differentiable."""
+        return self._evaluate(x, index, "output")
+
+    def output_loss(self, output: Tensor, target: Tensor) -> Tensor:
+        """The problem's loss of outputs that are at hand. It simulates nothing and costs no call."""
+        return self._objective.problem.loss(output, target)
+
+    def training_pairs(self, count: int) -> Pairs:
+        """Fresh pairs from the prior. Each costs a call, but making them is not timed."""
+        if count > self.calls_left:
+            raise OutOfCalls
+        self._count(count)
+        with self._clock.paused():
+            return self._objective.problem.training_pairs(count, self.draw_seed()).to(self.low.device)
+
+    def draw_seed(self) -> int:
+        """A seed from `rng`, for a library with a generator of its own."""
+        return int(torch.randint(1, 2**31, (), generator=self.rng))
+
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        """Time a block under a name, which gets its own column in the wall-clock table."""
+        return self._clock.phase(name)
+
+    @contextmanager
+    def limit(self, calls: float) -> Iterator[None]:
+        """Leave the block quietly once it has made this many calls in all, or the budget is spent."""
+        outer = self._limit
+        self._limit = min(outer, self._calls + max(calls, 0))
+        try:
+            yield
+        except OutOfCalls:
+            pass
+        finally:
+            self._limit = outer
+
+    def record(self, estimate: Callable[[], Tensor]) -> None:
+        """Count a training step that simulates nothing.
+
+        Now and then `estimate()` (n, d) is scored for the curves, off the clock and unseen by the method.
+        """
+        if self._history.advance():
+            with self._clock.paused(), torch.no_grad():
+                x = estimate().to(self.low)
+                self._note_estimates(x, self._objective.evaluate(x).loss)
+
+    def _note_estimates(self, x: Tensor, loss: Tensor) -> None:
+        self._history.note_estimates(to_numpy(x), to_numpy(loss), np.arange(self.n))
+        self._history.checkpoint(self._calls, self._clock.read())
+
+    def _count(self, calls: int) -> None:
+        self._calls += calls
+        if self._on_calls is not None:
+            self._on_calls(self._calls)
+
+    def _evaluate(self, points: Points, index: Index, extra: Extra) -> Evaluation:
+        x = points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, dtype=np.float64))
+        x = x.detach().to(self.low)
+        rows = np.arange(self.n)
+        if index is not None:
+            chosen = index.cpu().numpy() if isinstance(index, Tensor) else index
+            rows = np.atleast_1d(
+                rows[chosen if isinstance(chosen, slice | np.ndarray | int) else list(chosen)]
+            )
+        if x.shape != (len(rows), self.d) or rows.ndim != 1:
+            wanted = "each example" if index is None else "each entry of the index"
+            raise ValueError(
+                f"x must have shape ({len(rows)}, {self.d}), a row for {wanted}, not {tuple(x.shape)}"
+            )
+        if len(rows) == 0:
+            return Evaluation(x.new_empty(0), self.target[:0] if extra == "output" else x)
+        if len(rows) > self.calls_left:
+            affordable = int(self.calls_left)
+            self._evaluate(x[:affordable], rows[:affordable], extra)
+            raise OutOfCalls
+
+        on_device = None if index is None else torch.tensor(rows, device=x.device)
+        result = self._objective.evaluate(x, on_device, extra)
+        self._count(len(rows))
+        self._gradient_calls += len(rows) if extra == "gradient" else 0
+        self._history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows)
+        if self._history.advance():
+            self._history.checkpoint(self._calls, self._clock.read())
+        return result
