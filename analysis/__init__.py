@@ -1,0 +1,46 @@
+"""Reading results: `load` a folder, then apply a statistic to get a tidy DataFrame."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from analysis.errors import ResultsError
+    from analysis.loading import load
+    from analysis.results import Results
+    from analysis.statistics.comparison import better_equal, share_solved
+    from analysis.statistics.contribution import refinement
+    from analysis.statistics.costs import wall_clock
+    from analysis.statistics.ranking import leaderboard
+
+__all__ = [
+    "Results",
+    "ResultsError",
+    "better_equal",
+    "leaderboard",
+    "load",
+    "refinement",
+    "share_solved",
+    "wall_clock",
+]
+
+_HOMES = {
+    "Results": "results",
+    "ResultsError": "errors",
+    "better_equal": "statistics.comparison",
+    "leaderboard": "statistics.ranking",
+    "load": "loading",
+    "refinement": "statistics.contribution",
+    "share_solved": "statistics.comparison",
+    "wall_clock": "statistics.costs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use: the command line and every worker import this package for its schemas alone.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

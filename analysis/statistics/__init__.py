@@ -1,0 +1,1 @@
+"""The statistics: functions from `Results` to tidy frames. docs/results.md defines each one."""

@@ -1,0 +1,112 @@
+"""Comparing losses example by example: with the baseline's, and with the best that is known."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from analysis.errors import ResultsError
+from analysis.results import Results
+from analysis.schema import CELL_KEY
+from analysis.statistics.averages import ROW_KEY, attach, over_seeds, sum_counts
+from analysis.statistics.coverage import (
+    SET_KEY,
+    baseline_advice,
+    check_comparable,
+    count_gaps,
+    coverage,
+    finished,
+    in_order,
+)
+
+TIE_RULES = ("tolerance", "exact")
+STAGES = {"fit": "fit_loss", "final": "loss"}
+OUTCOMES = ["better", "equal", "worse", "score"]
+EXAMPLE_KEY = ["problem", "seed", "example"]
+"""An example is the same at every n that includes it."""
+
+
+def check_ties(ties: str) -> None:
+    if ties not in TIE_RULES:
+        raise ResultsError(f'unknown tie rule "{ties}"; choose tolerance or exact')
+
+
+def tied(a: ArrayLike, b: ArrayLike, atol: ArrayLike, rtol: ArrayLike) -> np.ndarray:
+    """Whether |a - b| <= atol + rtol max(|a|, |b|). A non-finite loss ties with non-finite ones only."""
+    a, b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        close = np.abs(a - b) <= np.asarray(atol) + np.asarray(rtol) * np.maximum(np.abs(a), np.abs(b))
+    return np.where(np.isfinite(a) & np.isfinite(b), close, np.isfinite(a) == np.isfinite(b))
+
+
+def losses(results: Results) -> pd.DataFrame:
+    """The losses of finished cells, with their tolerances. What is null or not finite becomes +inf."""
+    check_comparable(results)
+    columns = ["start_loss", "fit_loss", "loss", "reference_loss"]
+    examples = in_order(results.examples[[*CELL_KEY, "example", *columns]], "example")
+    values = examples[columns].to_numpy(dtype=float, na_value=np.nan)
+    examples[columns] = np.where(np.isfinite(values), values, np.inf)
+    tolerances = finished(results)[[*CELL_KEY, "tie_atol", "tie_rtol"]]
+    return examples.merge(tolerances.astype({"tie_atol": float, "tie_rtol": float}), on=CELL_KEY)
+
+
+def best_known(examples: pd.DataFrame) -> pd.Series:
+    """For each row of `losses`: the lowest loss of that example, among all methods, sizes and references."""
+    lowest = examples.assign(best=np.minimum(examples["loss"], examples["reference_loss"]))
+    return lowest.groupby(EXAMPLE_KEY)["best"].transform("min")
+
+
+def solved_by_cell(examples: pd.DataFrame) -> pd.DataFrame:
+    """The share `solved` of each cell in `losses`, always under the tolerance rule."""
+    close = tied(examples["loss"], best_known(examples), examples["tie_atol"], examples["tie_rtol"])
+    flags = examples.assign(solved=close & np.isfinite(examples["loss"]))
+    return flags.groupby(CELL_KEY, as_index=False)[["solved"]].mean()
+
+
+def outcomes_by_cell(examples: pd.DataFrame, baseline: str, ties: str, stage: str) -> pd.DataFrame:
+    """The `OUTCOMES` of each cell in `losses` at a stage, against the baseline's final losses."""
+    check_ties(ties)
+    key = [*SET_KEY, "example"]
+    theirs = examples.loc[examples["method"] == baseline, [*key, "loss"]]
+    pairs = examples.merge(theirs.rename(columns={"loss": "baseline_loss"}), on=key)
+    ours, other = pairs[STAGES[stage]], pairs["baseline_loss"]
+    tolerance = (pairs["tie_atol"], pairs["tie_rtol"]) if ties == "tolerance" else (0.0, 0.0)
+    equal = tied(ours, other, *tolerance)
+    flags = pairs.assign(better=(ours < other) & ~equal, equal=equal, worse=(ours > other) & ~equal)
+    shares = flags.groupby(CELL_KEY, as_index=False)[["better", "equal", "worse"]].mean()
+    return shares.assign(score=shares["better"] + shares["equal"] / 2)
+
+
+def better_equal(results: Results, baseline: str = "bfgs", ties: str = "tolerance") -> pd.DataFrame:
+    """The fractions of examples on which each method beats, equals or trails the baseline.
+
+    One row per (problem, method, n, stage), with n = "all" for the mean over sizes. Only pairs of finished
+    cells are compared; `failed`, `missing` and `unpaired` (the baseline has no result) count the others.
+    """
+    if advice := baseline_advice(results, baseline):
+        raise ResultsError(advice)
+    examples, cells = losses(results), coverage(results)
+    has_baseline = cells.assign(ok=(cells["method"] == baseline) & (cells["status"] == "ok"))
+    cells["unpaired"] = (cells["status"] == "ok") & ~has_baseline.groupby(SET_KEY)["ok"].transform("any")
+    cells = cells[cells["method"] != baseline]
+    gaps = count_gaps(cells, CELL_KEY).assign(unpaired=cells["unpaired"].to_numpy())
+    rows = sum_counts(gaps, ["failed", "missing", "unpaired"])
+    stages = [
+        attach(rows, over_seeds(outcomes_by_cell(examples, baseline, ties, stage), OUTCOMES)).assign(
+            stage=stage
+        )
+        for stage in STAGES
+    ]
+    table = pd.concat(stages).sort_index(kind="stable").reset_index(drop=True)
+    errors = [f"{outcome}_error" for outcome in OUTCOMES]
+    columns = [*ROW_KEY, "n", "stage", *OUTCOMES, *errors, "seeds", "failed", "missing", "unpaired"]
+    return table[columns].assign(baseline=baseline, ties=ties)
+
+
+def share_solved(results: Results) -> pd.DataFrame:
+    """The share of examples that tie with their best known loss, per (problem, method, n) and for "all".
+
+    It is taken over finished cells; `failed` and `missing` count the others.
+    """
+    rows = sum_counts(count_gaps(coverage(results), CELL_KEY), ["failed", "missing"])
+    table = attach(rows, over_seeds(solved_by_cell(losses(results)), ["solved"]))
+    return table[[*ROW_KEY, "n", "solved", "solved_error", "seeds", "failed", "missing"]]

@@ -1,0 +1,101 @@
+"""The tables that a run prints when it ends."""
+
+from dataclasses import replace
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from analysis.errors import ResultsError
+from analysis.results import Results
+from analysis.statistics.caveats import caveats
+from analysis.statistics.comparison import better_equal, check_ties, share_solved
+from analysis.statistics.contribution import refinement
+from analysis.statistics.costs import wall_clock
+from analysis.statistics.coverage import baseline_advice, check_comparable, finished
+from analysis.tables.layouts import better_equal_table, refinement_table, solved_table, wall_clock_table
+from analysis.tables.table import Column, Section, Table, printable
+
+_MOST_ROWS = 60
+_MOST_SIZES = 4
+_LABEL_WIDTH = 28
+_PADDING = 2
+
+
+def print_summary(
+    results: Results, console: Console, baseline: str = "bfgs", ties: str = "tolerance"
+) -> None:
+    """Print better/equal with share solved, the refinement contribution, and the wall clock by phase."""
+    check_ties(ties)
+    if finished(results).empty:
+        console.print("No cell has finished, so there are no tables.")
+        return
+    try:
+        check_comparable(results)
+    except ResultsError as error:
+        console.print(Text(printable(f"No tables: {error}"), style="yellow"))
+        return
+    solved = share_solved(results)
+    if baseline_advice(results, baseline):
+        first = solved_table(solved, _MOST_SIZES)
+    else:
+        first = better_equal_table(better_equal(results, baseline, ties), solved, baseline, ties)
+    contributions = refinement_table(refinement(results), _MOST_SIZES)
+    for table in (first, contributions, wall_clock_table(wall_clock(results))):
+        _print(table, console)
+    for note in caveats(results, baseline):
+        console.print()
+        console.print(Text(printable(note), style="yellow"))
+
+
+def _print(table: Table, console: Console) -> None:
+    console.print()
+    console.print(Text(printable(table.title), style="bold"))
+    sections, room = [], _MOST_ROWS
+    for section in table.sections:
+        if room > 0:
+            sections.append(Section(section.title, section.rows[:room]))
+        room -= len(section.rows)
+    if sections:
+        for columns in _column_sets(replace(table, sections=sections), console.width):
+            console.print(_grid(table.columns, sections, columns))
+    more = [f"{-room:,} more rows are in the tables of `jpobench report`."] if room < 0 else []
+    for note in more + table.notes:
+        console.print(Text(printable(note), style="dim"))
+
+
+def _heading(column: Column) -> str:
+    """The first word of a group is enough, and leaves room for the numbers."""
+    group = "fit:" if column.group == "Of the fit" else column.group.partition(" ")[0]
+    return f"{group}\n{printable(column.title)}" if group else printable(column.title)
+
+
+def _column_sets(table: Table, width: int) -> list[list[int]]:
+    """Columns that do not fit go to a further table under the same labels, so that no number is cut."""
+    rows = [row for section in table.sections for row in section.rows]
+    widths = [
+        _PADDING + max(cell_len(text) for text in [*_heading(column).split("\n"), *(row[i] for row in rows)])
+        for i, column in enumerate(table.columns)
+    ]
+    labels = max(widths[0], *(cell_len(section.title) for section in table.sections))
+    room = width - min(labels, _LABEL_WIDTH)
+    sets = [[0]]
+    for index in range(1, len(widths)):
+        if len(sets[-1]) > 1 and sum(widths[i] for i in [*sets[-1][1:], index]) > room:
+            sets.append([0])
+        sets[-1].append(index)
+    return sets
+
+
+def _grid(columns: list[Column], sections: list[Section], shown: list[int]) -> RichTable:
+    grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    grid.add_column(Text(columns[0].title), overflow="fold", max_width=_LABEL_WIDTH)
+    for index in shown[1:]:
+        grid.add_column(Text(_heading(columns[index])), justify="right", no_wrap=True)
+    for section in sections:
+        grid.add_row(Text(printable(section.title), style="bold cyan"))
+        for row in section.rows:
+            grid.add_row(Text(f"  {printable(row[0])}"), *(Text(row[index]) for index in shown[1:]))
+    return grid
