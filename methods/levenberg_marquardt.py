@@ -28,17 +28,18 @@ class LevenbergMarquardt(Method):
 
     def _fit(self, example: Example, eps: float) -> np.ndarray:
         latest = [example.start, example.residuals(example.start)]
-        if not np.isfinite(latest[1]).all():
+        unit = np.abs(latest[1]).max()  # SciPy's gtol is absolute
+        if not 0 < unit < np.inf:
             return example.start
 
         def residuals(x: np.ndarray) -> np.ndarray:
             if not np.array_equal(x, latest[0]):
                 latest[:] = x.copy(), example.residuals(x)
-            return latest[1]
+            return latest[1] / unit
 
         def jacobian(x: np.ndarray) -> np.ndarray:
             steps = np.sqrt(eps) * np.maximum(np.abs(x), (example.high - example.low) / 10)
-            slopes = (example.residuals(x + np.diag(steps)) - residuals(x)) / steps[:, None]
+            slopes = (example.residuals(x + np.diag(steps)) / unit - residuals(x)) / steps[:, None]
             return np.nan_to_num(slopes.T, nan=0, posinf=0, neginf=0)
 
         # Without bounds, "trf" is MINPACK's algorithm in Python. MINPACK itself ("lm") keeps its callback
@@ -52,6 +53,6 @@ class LevenbergMarquardt(Method):
                 x_scale="jac",
                 ftol=100 * eps,
                 xtol=10 * eps,
-                gtol=np.finfo(float).tiny,
+                gtol=np.finfo(float).eps,
                 max_nfev=self.max_iterations,
             ).x
