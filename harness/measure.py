@@ -1,5 +1,7 @@
 """One cell, from its examples to its scores. Nothing here knows of labels, files or Ray."""
 
+import ctypes
+import platform
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,6 +44,7 @@ def measure(
     threads: int = 1,
 ) -> Measurement:
     """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
+    _keep_freed_memory()
     with _pinned(threads):
         examples, reference_loss = _prepared(_Same(problem), n, seed, device, threads)
         if type(method).warm_up is not Method.warm_up:
@@ -117,6 +120,15 @@ def _seed_global_generators(seed: int) -> None:
     torch.default_generator.manual_seed(seed)
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed_all(seed)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """By default glibc returns each large tensor to the system, and a step spends a third on page faults."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -4
+        mallopt(trim_threshold, 2**30)
+        mallopt(mmap_max, 0)
 
 
 @cache

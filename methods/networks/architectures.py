@@ -6,10 +6,9 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from methods.networks.features import Grid
-from methods.networks.layers import BatchNorm, convolution, halved
+from methods.networks.layers import BatchNorm, Block, halved, join
 
 
 class S2S(nn.Module):
@@ -48,8 +47,7 @@ class G2S(nn.Module):
     ) -> None:
         super().__init__()
         maps = [channels, *blocks]
-        self.conv = nn.ModuleList(convolution(before, after, grid) for before, after in pairwise(maps))
-        self.conv_norm = nn.ModuleList(BatchNorm(width) for width in blocks)
+        self.block = nn.Sequential(*(Block(*pair, grid, pool=True) for pair in pairwise(maps)))
         cells = math.prod(max(1, size >> len(blocks)) for size in grid)
         widths = [maps[-1] * cells + scalars, *hidden]
         self.dense = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(widths))
@@ -57,19 +55,14 @@ class G2S(nn.Module):
         self.output = nn.Linear(widths[-1], outputs)
 
     def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
-        for conv, norm in zip(self.conv, self.conv_norm, strict=True):
-            fields = halved(norm(conv(fields))).relu_()  # the two commute, and this order has less to do
-        values = torch.cat([fields.flatten(1), scalars], 1)
+        values = torch.cat([self.block(fields).flatten(1), scalars], 1)
         for dense, norm in zip(self.dense, self.dense_norm, strict=True):
             values = norm(dense(values).relu())
         return self.output(values)
 
 
 def _double_convolution(inputs: int, width: int, grid: Grid) -> nn.Sequential:
-    return nn.Sequential(
-        *(convolution(inputs, width, grid), BatchNorm(width), nn.ReLU(inplace=True)),
-        *(convolution(width, width, grid), BatchNorm(width), nn.ReLU(inplace=True)),
-    )
+    return nn.Sequential(Block(inputs, width, grid), Block(width, width, grid))
 
 
 class G2G(nn.Module):
@@ -82,7 +75,7 @@ class G2G(nn.Module):
         inputs = [channels + scalars] + [width] * (levels - 1)
         self.down = nn.ModuleList(_double_convolution(count, width, grid) for count in inputs)
         self.up = nn.ModuleList(_double_convolution(2 * width, width, grid) for _ in range(levels - 1))
-        self.output = nn.Conv2d(width, outputs, 1)
+        self.output = nn.Linear(width, outputs)  # a convolution of size 1, but faster
 
     def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
         constant = scalars[:, :, None, None].expand(-1, -1, *fields.shape[2:])
@@ -92,7 +85,5 @@ class G2G(nn.Module):
             skipped.append(down(halved(skipped[-1]) if skipped else fields))
         fields = skipped.pop()
         for up in self.up:
-            finer = skipped.pop()
-            fields = functional.interpolate(fields, finer.shape[2:], mode="bilinear")
-            fields = up(torch.cat([fields, finer], 1))
-        return self.output(fields)
+            fields = up(join(fields, skipped.pop()))
+        return self.output(fields.movedim(1, -1)).movedim(-1, 1)

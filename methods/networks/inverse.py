@@ -68,7 +68,9 @@ class InverseNetwork:
     def weight_change(self) -> dict[str, float]:
         """The mean absolute change since initialisation of each convolution's and dense layer's tensors."""
         return {
-            name: float((weight.detach() - self._initial[name]).abs().mean())
+            name.replace("block.", "conv.").replace(".conv.", "."): float(
+                (weight.detach() - self._initial[name]).abs().mean()
+            )
             for name, weight in self.module.named_parameters()
             if "norm" not in name
         }

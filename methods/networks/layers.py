@@ -50,16 +50,54 @@ def remembering(network: nn.Module) -> Iterator[None]:
             norm.remember = False
 
 
-def convolution(inputs: int, outputs: int, grid: Grid) -> nn.Conv2d:
-    """Kernel size 3 along each axis of the grid, which keeps its size."""
-    size, padding = ((1, 3), (0, 1)) if len(grid) == 1 else ((3, 3), (1, 1))
-    return nn.Conv2d(inputs, outputs, size, padding=padding)
-
-
-def pooling_window(shape: Grid) -> tuple[int, int]:
-    """Halves each axis of a (height, width) that can be halved."""
-    return min(2, shape[0]), min(2, shape[1])
+def _window(fields: Tensor) -> tuple[int, int]:
+    return min(2, fields.shape[2]), min(2, fields.shape[3])
 
 
 def halved(fields: Tensor) -> Tensor:
-    return functional.max_pool2d(fields, pooling_window(fields.shape[2:]))
+    """Max pooling along each axis that can be halved."""
+    return functional.max_pool2d(fields, _window(fields))
+
+
+def _suits_kernels(fields: Tensor, *channels: int) -> bool:
+    return fields.is_cpu and fields.dtype == torch.float32 and not any(count % 16 for count in channels)
+
+
+class Block(nn.Module):
+    """Convolution of size 3 along each axis of the grid, batch normalisation, ReLU and perhaps pooling."""
+
+    def __init__(self, inputs: int, outputs: int, grid: Grid, pool: bool = False) -> None:
+        super().__init__()
+        size, padding = ((1, 3), (0, 1)) if len(grid) == 1 else ((3, 3), (1, 1))
+        self.conv, self.norm = nn.Conv2d(inputs, outputs, size, padding=padding), BatchNorm(outputs)
+        self.pool = pool
+
+    def plain(self, fields: Tensor) -> Tensor:
+        """The definition, and the path for GPUs and for prediction."""
+        fields = self.norm(self.conv(fields))
+        return (halved(fields) if self.pool else fields).relu_()  # the two commute; this order has less to do
+
+    def forward(self, fields: Tensor) -> Tensor:
+        conv, norm, inputs = self.conv, self.norm, fields.shape[1]
+        batch_statistics = self.training and not norm.remember and fields.numel() > inputs
+        if not (
+            batch_statistics and _suits_kernels(fields, conv.out_channels, inputs * fields.requires_grad)
+        ):
+            return self.plain(fields)
+        from methods.networks.fused import FusedBlock
+
+        window = _window(fields) if self.pool else (1, 1)
+        return FusedBlock.apply(fields, conv.weight, norm.weight, norm.bias, window)
+
+
+def plain_join(coarse: Tensor, fine: Tensor) -> Tensor:
+    """The coarse maps, interpolated linearly to the fine ones' size, and then the fine ones."""
+    return torch.cat([functional.interpolate(coarse, fine.shape[2:], mode="bilinear"), fine], 1)
+
+
+def join(coarse: Tensor, fine: Tensor) -> Tensor:
+    if not (_suits_kernels(fine, fine.shape[1]) and coarse.shape[:2] == fine.shape[:2]):
+        return plain_join(coarse, fine)
+    from methods.networks.fused import FusedJoin
+
+    return FusedJoin.apply(coarse, fine)
