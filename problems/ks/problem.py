@@ -1,0 +1,93 @@
+"""Find the strengths of forcing and advection in the Kuramoto-Sivashinsky equation.
+
+    u_t = alpha G(x) - u_xx - u_xxxx - beta u u_x
+    G(x) = 0.1 cos(x) - 0.01 cos(x / 16) (1 - 2 sin(x / 16))
+
+The domain is periodic, with 128 points. The initial state is known and the final one is observed. The flow
+is chaotic, so the final state depends on `dt`: the step is part of the problem's definition.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from pydantic import NonNegativeFloat, PositiveFloat
+from torch import Tensor
+
+from problems.base import Context, Draw, Parameter, Problem
+from problems.ks.scheme import POINTS, discretise, simulate, wavenumbers
+
+MAX_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class KuramotoSivashinsky(Problem):
+    """Recover two coefficients of a chaotic equation from its first and last state."""
+
+    name = "ks"
+    parameters = (Parameter("alpha", -0.5, 0.5, start=0), Parameter("beta", 0.5, 1.5, start=1))
+    chunk_size = 128
+
+    dt: PositiveFloat = 0.25
+    """The time step, which must divide `duration`."""
+    duration: PositiveFloat = 25.0
+    """The time at which the state is observed."""
+    domain_extent: PositiveFloat = 22.0
+    """The length of the periodic domain."""
+    smoothing: NonNegativeFloat = 1.0
+    """The initial state is white noise filtered by exp(-(smoothing k)^2 / 2)."""
+    engine: Literal["fast", "torch"] = "fast"
+    """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
+
+    def __post_init__(self) -> None:
+        if not 0 < self.duration / self.dt <= MAX_STEPS:
+            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
+        if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
+            raise ValueError(
+                f"dt = {self.dt} does not divide duration = {self.duration}; "
+                f"the nearest step that does is {self.duration / max(self.steps, 1):.12g}"
+            )
+        if not self._noise_filter()[1] > 1e-100:
+            raise ValueError(
+                f"smoothing = {self.smoothing} leaves no initial state on domain_extent = {self.domain_extent}"
+            )
+
+    @property
+    def steps(self) -> int:
+        return round(self.duration / self.dt)
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        self.check_shape(x)
+        if "initial" not in context:
+            raise ValueError(f'{self.name}: the context needs "initial", the state at t = 0')
+        initial = context["initial"]
+        if initial.shape != (len(x), POINTS):
+            raise ValueError(
+                f"{self.name}: initial must have shape ({len(x)}, {POINTS}), not {tuple(initial.shape)}"
+            )
+        x, initial = x.to(self.dtype), initial.to(self.dtype)
+        scheme = discretise(self.domain_extent, self.duration, self.steps)
+        # fast
+        return simulate(scheme, x, initial)
+
+    def loss(self, output: Tensor, target: Tensor) -> Tensor:
+        """Half the squared L2 distance, and infinity for a run that diverged."""
+        return super().loss(output, target).nan_to_num(nan=math.inf, posinf=math.inf)
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        x = self.draw_parameters(rng)
+        state = np.fft.irfft(np.fft.rfft(rng.standard_normal(POINTS)) * self._noise_filter())
+        return Draw(x, context={"initial": state / state.std()})
+
+    def observe(self, x: Tensor, context: Context, hidden: Context) -> Tensor:
+        target = self.forward(x, context)
+        if not target.is_meta and not target.isfinite().all():
+            raise ValueError(f"{self.name}: the run that makes a target diverged at dt = {self.dt}; lower dt")
+        return target
+
+    def _noise_filter(self) -> np.ndarray:
+        weights = np.exp(-0.5 * (self.smoothing * wavenumbers(self.domain_extent)) ** 2)
+        weights[0] = 0  # zero mean
+        return weights
