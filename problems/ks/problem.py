@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import torch
 from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
@@ -69,12 +68,14 @@ class KuramotoSivashinsky(Problem):
             )
         x, initial = x.to(self.dtype), initial.to(self.dtype)
         scheme = discretise(self.domain_extent, self.duration, self.steps)
-        # fast
-        return simulate(scheme, x, initial)
+        if self.engine == "fast" and x.device.type == "cpu":
+            from problems.ks import engine  # numba is loaded only where it is used
 
-    def loss(self, output: Tensor, target: Tensor) -> Tensor:
-        """Half the squared L2 distance, and infinity for a run that diverged."""
-        return super().loss(output, target).nan_to_num(nan=math.inf, posinf=math.inf)
+            final = engine.simulate(scheme, x, initial)
+        else:
+            final = simulate(scheme, x, initial)
+        # A run that diverged is infinitely far from any target.
+        return final.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf)
 
     def draw(self, rng: np.random.Generator) -> Draw:
         x = self.draw_parameters(rng)
