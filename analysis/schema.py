@@ -61,6 +61,8 @@ CELLS = _schema(
     ("hardware", pa.string()),  # the model of the CPU, or of the GPU where one was used
     ("versions", pa.string()),  # JSON: package to version
     ("commit", pa.string()),
+    ("sources", pa.string()),  # JSON: each source file behind the fingerprint, to its digest
+    ("traceback", pa.string()),  # of a cell that raised
 )
 
 CURVES = _schema(

@@ -1,0 +1,158 @@
+"""A result folder, on a local disk or behind a pyarrow filesystem URI, and the records in it."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from itertools import product
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from analysis.errors import ResultsError
+from analysis.schema import FORMAT_VERSION
+
+MARKER = "jpobench.json"
+
+Key = tuple[str, str, int, int]
+"""The problem label, method label, n and seed of a cell."""
+
+
+def without_secrets(text: str) -> str:
+    """Text in which no URI holds a user name or a password."""
+    return re.sub(r"(?<=://)[^\s@/:]*:[^\s@]*@", "", text)
+
+
+@dataclass(frozen=True)
+class Folder:
+    filesystem: fs.FileSystem
+    root: str
+    name: str
+    """For messages."""
+
+    @staticmethod
+    def at(location: str | os.PathLike[str]) -> "Folder":
+        text = os.fspath(location)
+        if not text:
+            raise ResultsError("the name of the result folder is empty")
+        if not re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
+            return Folder(fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(text)), text)
+        try:
+            filesystem, root = fs.FileSystem.from_uri(text)
+        except (OSError, pa.ArrowException, ImportError, ValueError) as error:
+            raise ResultsError(without_secrets(f"{text}: cannot be opened: {error}")) from None
+        return Folder(filesystem, root.rstrip("/"), without_secrets(text))
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.filesystem, fs.LocalFileSystem)
+
+    def path(self, relative: str) -> str:
+        return f"{self.root}/{relative}"
+
+    def below(self, relative: str) -> "Folder":
+        return Folder(self.filesystem, self.path(relative), f"{self.name}/{relative}")
+
+    def files(self, relative: str, suffix: str) -> list[str]:
+        """The sorted names of the files in a subfolder, but for those that Parquet readers also skip."""
+        try:
+            found = self.filesystem.get_file_info(fs.FileSelector(self.path(relative), allow_not_found=True))
+        except OSError as error:
+            raise ResultsError(f"{self.name}: cannot be read: {error}") from None
+        names = (info.base_name for info in found if info.is_file)
+        return sorted(name for name in names if name.endswith(suffix) and not name.startswith((".", "_")))
+
+    def read(self, relative: str) -> bytes | None:
+        """A whole file in one request, so that one replaced meanwhile is never seen in halves."""
+        for attempts_left in (2, 1, 0):
+            try:
+                with self.filesystem.open_input_stream(self.path(relative), compression=None) as stream:
+                    return stream.read()
+            except (FileNotFoundError, NotADirectoryError):
+                break
+            except OSError as error:
+                if not attempts_left:
+                    raise ResultsError(f"{self.name}: {relative} cannot be read: {error}") from None
+        return None
+
+    def read_json(self, relative: str) -> dict[str, Any] | None:
+        """None if the file is missing or damaged."""
+        try:
+            content = json.loads(self.read(relative) or b"")
+        except (json.JSONDecodeError, UnicodeDecodeError):
+            return None
+        return content if isinstance(content, dict) else None
+
+    def check_format(self) -> bool:
+        """Whether this is marked as a result folder. Raises ResultsError if its format is newer than ours."""
+        marker = self.read_json(MARKER)
+        if marker is not None:
+            check_version(marker.get("format_version", FORMAT_VERSION), self.name)
+        return marker is not None
+
+    def require_results(self) -> None:
+        if not (self.check_format() or self.files("cells", ".parquet") or self.files("theory", ".parquet")):
+            raise ResultsError(f"{self.name}: no results here; give the folder that `jpobench run` wrote")
+
+
+def check_version(version: object, where: str) -> None:
+    if not str(version).isdecimal() or int(str(version)) > FORMAT_VERSION:
+        raise ResultsError(
+            f"{where}: written in format version {version}, but this jpobench reads up to "
+            f"version {FORMAT_VERSION}; install a newer jpobench"
+        )
+
+
+@dataclass(frozen=True)
+class Planned:
+    """The cells that a run asked for of one problem and one method."""
+
+    problem: str
+    method: str
+    sizes: list[int]
+    seeds: list[int]
+    identity: dict[str, Any]
+    """The columns of `cells` that say what is computed: names, options, budget, sources, fingerprints."""
+    origins: dict[str, list[str]]
+    """For "problem" and "method": the module or plug-in file that defines it, and its class."""
+
+    def cells(self) -> Iterator[Key]:
+        return ((self.problem, self.method, n, seed) for n, seed in product(self.sizes, self.seeds))
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """The content of a file in runs/."""
+
+    command: str
+    sweep: str
+    started: str
+    seconds: float | None
+    plugins: list[str]
+    planned: list[Planned]
+
+
+def read_runs(folder: Folder) -> dict[str, RunRecord]:
+    """The readable records by file name, oldest first."""
+    records = {}
+    for name in folder.files("runs", ".json"):
+        content = folder.read_json(f"runs/{name}") or {}
+        try:
+            content["planned"] = [_filled(Planned, entry) for entry in content["planned"]]
+            records[name] = _filled(RunRecord, content)
+        except (KeyError, TypeError):
+            continue  # a record only describes results, so they stay readable without it
+    return records
+
+
+def _filled(cls: Any, content: dict[str, Any]) -> Any:
+    return cls(**{field.name: content[field.name] for field in fields(cls)})
+
+
+def portrait_file(label: str, problem_fingerprint: str) -> str:
+    """Labels are the user's text, so they never become file names."""
+    digest = hashlib.sha256(json.dumps([label, problem_fingerprint]).encode()).hexdigest()
+    return f"portraits/{digest[:16]}.parquet"

@@ -1,0 +1,165 @@
+"""The source files that a class depends on, found by reading imports. No code is run."""
+
+import ast
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from harness import syntax
+
+OUR_PACKAGES = ("analysis", "harness", "methods", "problems")
+OUR_ROOT = Path(__file__).resolve().parent.parent
+RESERVED = frozenset({"methods", "problems"})
+"""In a plug-in these always mean our packages, whatever lies beside it."""
+
+_CATALOGS = ("methods/catalog.py", "problems/catalog.py")
+
+
+@dataclass(frozen=True)
+class Source:
+    root: Path
+    """The folder that the module's name is relative to."""
+    file: str
+    beside_plugin: bool = False
+
+    @property
+    def is_ours(self) -> bool:
+        return self.root == OUR_ROOT and not self.beside_plugin and self.file.split("/")[0] in OUR_PACKAGES
+
+
+@dataclass
+class Reader:
+    """Reads each file once, so that what is fingerprinted is what runs, even if it is edited meanwhile."""
+
+    texts: dict[Path, bytes] = field(default_factory=dict)
+
+    def text(self, source: Source) -> bytes:
+        path = source.root / source.file
+        if path not in self.texts:
+            self.texts[path] = path.read_bytes()
+        return self.texts[path]
+
+    def digests(self, origin: str, class_name: str = "") -> dict[str, str]:
+        """File to digest, for a class in a module or in a plug-in file (given by its absolute path)."""
+        start = plugin_source(Path(origin)) if Path(origin).is_absolute() else _installed(origin)
+        if start is None:
+            raise FileNotFoundError(f"the source of {origin} cannot be found")
+        keep = "" if start.is_ours else class_name
+        return {
+            f"{source.file}:{keep}" if keep and source == start else source.file: _digest(tree)
+            for source, tree in self.closure(start, keep).items()
+        }
+
+    def closure(self, start: Source, keep: str = "") -> dict[Source, ast.Module]:
+        trees = {start: _parsed(self.text(start), keep)}
+        pending = [start]
+        while pending:
+            source = pending.pop()
+            found = [
+                file for entry in _imports(trees[source]) for file in self._targets(source, entry, start)
+            ]
+            if source.is_ours and source.file in _CATALOGS and not start.is_ours:
+                found += _asked_for_by_name(trees[source], trees)
+            for target in found:
+                if target not in trees:
+                    trees[target] = _parsed(self.text(target))
+                    pending.append(target)
+        return trees
+
+    def _targets(self, importer: Source, entry: syntax.Import, start: Source) -> Iterator[Source]:
+        if entry.level:
+            parts = [*importer.file.split("/")[: -entry.level], *filter(None, entry.module.split("."))]
+            home: Source | None = importer
+        else:
+            parts = entry.module.split(".")
+            home = importer if is_sibling(importer, parts[0]) else _home(parts[0], importer, start)
+        if home is None:
+            return
+        module = _module(home, parts)
+        submodule = _module(home, [*parts, entry.name]) if entry.name else None
+        if not home.is_ours:
+            packages = (_module(home, parts[:depth]) for depth in range(1, len(parts)))
+            yield from filter(None, (*packages, module, submodule))
+        elif submodule:
+            yield submodule
+        elif module:
+            # `from methods import Method` depends on methods/base.py, not on all that the package offers.
+            tree = _parsed(self.text(module))
+            offers = [offer for offer in _imports(tree) if entry.name and offer.bound == entry.name]
+            if offers and module.file.endswith("__init__.py") and syntax.only_reexports(tree):
+                yield from self._targets(module, offers[0], start)
+            else:
+                yield module
+
+
+def plugin_source(path: Path) -> Source:
+    return Source(path.parent, path.name, beside_plugin=True)
+
+
+def is_sibling(importer: Source, name: str) -> bool:
+    """Whether `import name` in a plug-in, or in one of its helpers, means a file beside the plug-in."""
+    if not importer.beside_plugin or name in RESERVED or name in sys.stdlib_module_names:
+        return False
+    if importer.file == f"{name}.py":
+        return False  # cma.py wraps the package cma
+    return bool(_module(importer, [name])) or ((importer.root / name).is_dir() and _location(name) is None)
+
+
+def _module(home: Source, parts: list[str]) -> Source | None:
+    for file in ("/".join([*parts, "__init__.py"]), "/".join(parts) + ".py"):
+        if parts and (home.root / file).is_file():
+            return Source(home.root, file, home.beside_plugin)
+    return None
+
+
+def _home(package: str, importer: Source, start: Source) -> Source | None:
+    """Where a top-level package lives, unless it is a library: their versions are recorded instead."""
+    if package in OUR_PACKAGES:
+        return Source(OUR_ROOT, f"{package}/__init__.py")
+    if importer.is_ours or package in sys.stdlib_module_names or (root := _location(package)) is None:
+        return None
+    libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    is_library = any(root.is_relative_to(Path(folder).resolve()) for folder in libraries)
+    offers_start = not start.beside_plugin and start.file.removesuffix(".py").split("/")[0] == package
+    return Source(root, f"{package}/__init__.py") if offers_start or not is_library else None
+
+
+def _location(package: str) -> Path | None:
+    try:
+        spec = find_spec(package)
+    except (ImportError, ValueError):
+        return None
+    places = [] if spec is None else [*(spec.submodule_search_locations or []), spec.origin]
+    return Path(places[0]).parent.resolve() if places and places[0] else None
+
+
+def _installed(module: str) -> Source | None:
+    parts = module.split(".")
+    root = OUR_ROOT if parts[0] in OUR_PACKAGES else _location(parts[0])
+    return None if root is None else _module(Source(root, ""), parts)
+
+
+def _asked_for_by_name(catalog: ast.Module, trees: Mapping[Source, ast.Module]) -> list[Source]:
+    """The modules behind a plug-in's `methods.get("jpo")`, which no import statement shows."""
+    words = {word for source, tree in trees.items() if not source.is_ours for word in syntax.strings(tree)}
+    tables = (ast.literal_eval(node) for node in ast.walk(catalog) if isinstance(node, ast.Dict))
+    paths = (path for table in tables for name, path in table.items() if name in words)
+    return [source for path in paths if (source := _installed(path.partition(":")[0]))]
+
+
+@lru_cache(maxsize=512)
+def _parsed(text: bytes, keep: str = "") -> ast.Module:
+    return syntax.without_other_classes(_parsed(text), keep) if keep else ast.parse(text)
+
+
+_digest = lru_cache(maxsize=512)(syntax.digest)
+
+
+@lru_cache(maxsize=512)
+def _imports(tree: ast.Module) -> list[syntax.Import]:
+    return list(syntax.imports(tree))

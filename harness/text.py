@@ -1,0 +1,42 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+
+from harness.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes, source: str) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with "\\n" ending its lines. `source` names the file."""
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(
+            f"{source}, line {line}: byte 0x{data[error.start]:02x} is not {encoding.upper()}, "
+            "and a code page cannot be guessed; save the file as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{source}: this is not a text file; save it as UTF-8 text")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: ASCII characters leave every other byte zero.
+    even, odd = data[:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return "utf-8"
