@@ -30,3 +30,5 @@ class Results:
     portraits: pd.DataFrame
     theory: pd.DataFrame | None = None
     runs: tuple[Run, ...] = field(default=())
+    notes: tuple[str, ...] = field(default=())
+    """What a reader should know about how these results were put together. The report shows them first."""

@@ -21,7 +21,7 @@ def caveats(results: Results, baseline: str) -> list[str]:
             "Compare seconds only under the same letter."
         )
     notes.append(_unchallenged(results, costs))
-    return [note for note in notes if note]
+    return [*results.notes, *(note for note in notes if note)]
 
 
 def listed(items: list[str], most: int = 8) -> str:

@@ -12,7 +12,9 @@ SET_KEY = ["problem", "n", "seed"]
 
 def in_order(frame: pd.DataFrame, *inner: str) -> pd.DataFrame:
     """Sorted by cell. Sums are rounded in this order, so that row order never reaches a table."""
-    typed = frame.astype({"problem": str, "method": str, "n": "int64", "seed": "int64"})
+    # pandas cannot merge two empty frames on Arrow-backed strings.
+    text = str if len(frame) else object
+    typed = frame.astype({"problem": text, "method": text, "n": "int64", "seed": "int64"})
     return typed.sort_values([*CELL_KEY, *inner], ignore_index=True)
 
 

@@ -63,7 +63,7 @@ def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, t
         f"Ranked by share solved, with equal weight for each size and each problem. {_SOLVED}",
         "Close to: the ranks that the data cannot tell this method from, at 95%. "
         "One seed gives no interval and no such test.",
-        f"Score: better + equal / 2, with {ties} ties. Calls: simulator calls per example. Seconds: per cell.",
+        f"Score: better + equal / 2, with {ties} ties. Simulator calls are per example, seconds per cell.",
     ]
     if incomplete:
         notes.append(

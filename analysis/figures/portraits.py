@@ -1,0 +1,99 @@
+"""A picture of each problem: what one example observes, and the loss that a solver must descend."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from analysis.figures.style import INK, Cast, decades, grid, label_decades, short
+
+_GREYS = (INK, "#999999", "#5f7f99")
+_MARKS = {"start": ("o", 6), "best": ("*", 11)}
+
+
+def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
+    portraits = portraits[portraits["problem"].isin(cast.problems)]
+    if portraits.empty:
+        return None
+    portraits = portraits.fillna({"name": "", "x_label": "", "y_label": ""})
+    problems = dict(list(portraits.sort_values(["panel", "kind", "name", "x", "y"]).groupby("problem")))
+    figure, axes = grid(2, len(problems), 2.6, 2.1)
+    for (target, landscape), (problem, rows) in zip(axes.T, problems.items(), strict=True):
+        target.set_title(short(problem, 22))
+        for panel, name, draw in ((target, "target", _target), (landscape, "landscape", _landscape)):
+            own = rows[rows["panel"] == name]
+            if own.empty:
+                panel.set_axis_off()
+                continue
+            panel.grid(False)
+            panel.locator_params(nbins=4)
+            panel.set(xlabel=short(own["x_label"].iloc[0]), ylabel=short(own["y_label"].iloc[0]))
+            draw(figure, panel, own)
+        _mark_points(landscape, rows)
+    return figure
+
+
+def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
+    for _, image in list(rows[rows["kind"] == "image"].groupby("name"))[:1]:
+        values = image.pivot_table(index="y", columns="x", values="value", dropna=False)
+        limit = np.nanmax(np.abs(values.to_numpy()), initial=1e-300)
+        signed = (image["value"] < 0).any()
+        colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {"cmap": "magma"}
+        mesh = panel.pcolormesh(values.columns, values.index, values, rasterized=True, **colours)
+        _colour_bar(figure, panel, mesh, image["name"].iloc[0]).set_major_locator(MaxNLocator(4))
+    lines = list(rows[rows["kind"] == "line"].groupby("name"))[: len(_GREYS)]
+    for (name, line), colour in zip(reversed(lines), _GREYS, strict=False):
+        panel.plot(line["x"], line["value"], color=colour, lw=1, label=f" {short(name)}")
+    if len(lines) > 1:
+        panel.legend(fontsize=7.5, handlelength=1, frameon=True, edgecolor="none")
+    points = rows[rows["kind"] == "points"]
+    if len(points):
+        panel.plot(points["x"], points["y"], "o", color=INK, ms=6)
+        for point in points.head(12).itertuples():
+            _name_point(panel, point.name, point.x, point.y)
+        panel.margins(0.25)
+        if len(points) == len(rows):
+            panel.set_aspect("equal", adjustable="datalim")
+
+
+def _landscape(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
+    if (rows["kind"] == "line").all():
+        panel.plot(rows["x"], rows["value"], color=INK, lw=1)
+        return
+    values = rows.pivot_table(index="y", columns="x", values="value", dropna=False)
+    logs = decades(values, 1e-12)
+    # A grid point that happens to hit the minimum would otherwise take up most of the colours.
+    low = np.nanquantile(logs, 0.002) if np.isfinite(logs).any() else None
+    mesh = panel.pcolormesh(values.columns, values.index, logs, cmap="viridis", vmin=low, rasterized=True)
+    label_decades(_colour_bar(figure, panel, mesh, "loss"))
+
+
+def _colour_bar(figure: Figure, panel: Axes, mesh: QuadMesh, title: str) -> Axis:
+    bar = figure.colorbar(mesh, cax=panel.inset_axes((1.03, 0, 0.045, 1)))
+    bar.set_label(short(title), labelpad=2)
+    return bar.ax.yaxis
+
+
+def _mark_points(panel: Axes, rows: pd.DataFrame) -> None:
+    line = rows[(rows["panel"] == "landscape") & (rows["kind"] == "line")]
+    for point in rows[rows["panel"].isin(_MARKS)].itertuples():
+        y = np.interp(point.x, line["x"], line["value"]) if len(line) else point.y
+        marker, size = _MARKS[point.panel]
+        panel.plot(point.x, y, marker, ms=size, mfc="white", mec=INK, mew=0.8, clip_on=False)
+        _name_point(panel, point.panel, point.x, y, below=point.panel == "start")
+
+
+def _name_point(panel: Axes, name: str, x: float, y: float, below: bool = False) -> None:
+    panel.annotate(
+        short(name),
+        (x, y),
+        xytext=(0, -13 if below else 7),
+        textcoords="offset points",
+        ha="center",
+        fontsize=7.5,
+        path_effects=[withStroke(linewidth=2, foreground="white")],
+    )

@@ -1,0 +1,130 @@
+import re
+import shutil
+import subprocess
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+from analysis import ResultsError
+from analysis.figures.style import looks_for
+from analysis.report import write_report
+from analysis.report.folder import publish
+from analysis.results import Run
+
+AWKWARD = "_<b>_50%&$\\x$"
+FORMULA = "=[1]*é中"
+FIGURES = {
+    *("leaderboard", "solved_vs_calls", "score_vs_n", "learning_curves", "loss_distributions"),
+    *("estimates", "weight_change", "problems"),
+}
+
+
+@pytest.fixture(scope="module")
+def sweep(cell, results):
+    rng = np.random.default_rng(0)
+    cells, curves = [cell("gd", problem="ks", n=3, error="ValueError: <script>x</script>")], []
+    for method in ("bfgs", "jpo", AWKWARD, FORMULA):
+        for n in (3, 4):
+            for seed in range(3):
+                loss = rng.choice([0, 0.1, 0.3, np.inf], n)
+                columns = {
+                    "fit": None if method == "bfgs" else loss + rng.random(n),
+                    "fit_seconds": rng.random(),
+                    "phases": [{"name": method, "seconds": 0.1}],
+                    "weight_change": [{"name": "first", "change": 0.1}, {"name": "last", "change": 0.2}],
+                }
+                cells.append(cell(method, loss, problem="ks", seed=seed, **columns))
+                key = {"problem": "ks", "method": method, "n": n, "seed": seed}
+                curves += [
+                    {**key, "stage": stage, "step": step, "loss_median": value, "estimates": [[value]]}
+                    for stage, step, value in (("fit", 1, np.inf), ("fit", 2, 1.0), ("refine", 3, 0.0))
+                ]
+    line = {"problem": "ks", "panel": "landscape", "kind": "line"}
+    portraits = [{**line, "x": x, "value": x * x} for x in range(5)]
+    run = Run("jpobench run <mine>.yaml", "sizes: [3, 4]", "2026-01-01T00:00:00Z", None)
+    return results(*cells, curves=curves, portraits=portraits, runs=(run,))
+
+
+@pytest.fixture(scope="module")
+def folder(sweep, tmp_path_factory):
+    before = dict(matplotlib.rcParams)
+    index = write_report(sweep, tmp_path_factory.mktemp("report") / "new" / "report")
+    assert dict(matplotlib.rcParams) == before
+    return index.parent
+
+
+def test_every_table_and_figure_is_written_and_linked(folder):
+    tables = ["leaderboard", "better_equal", "refinement", "wall_clock", "paper_better_equal", "missing"]
+    names = {path.name for path in folder.iterdir()}
+    assert {f"{table}.{suffix}" for table in tables for suffix in ("csv", "md", "tex")} <= names
+    assert {path.stem for path in folder.glob("*.png")} == {path.stem for path in folder.glob("*.pdf")}
+    assert {path.stem for path in folder.glob("*.png")} == FIGURES
+    links = re.findall(r'(?:href|src)="(?!#|data:)([^"]*)"', (folder / "index.html").read_text("utf-8"))
+    assert set(links) == names - {"index.html", ".jpobench-report"}
+
+
+def test_the_page_keeps_labels_as_text_and_says_what_is_missing(folder):
+    page = (folder / "index.html").read_text("utf-8")
+    assert "&lt;b&gt;_50%&amp;" in page
+    assert not re.search("<b>|<script|<mine>", page)
+    assert "of 25 cells, 1 failed" in page
+    assert re.findall("<h2>(.*?)</h2>", page)[0] == "Leaderboard"
+
+
+def test_better_equal_csv_has_its_documented_rows(folder):
+    table = pd.read_csv(folder / "better_equal.csv")
+    assert list(table)[:8] == ["problem", "method", "n", "stage", "better", "equal", "worse", "score"]
+    rows = table.loc[table["method"] == f"'{FORMULA}", ["n", "stage"]].to_numpy().tolist()
+    assert rows == [[n, stage] for n in ("3", "4", "all") for stage in ("fit", "final")]
+
+
+def test_row_order_changes_no_byte(sweep, shuffled, folder, tmp_path):
+    write_report(shuffled(sweep), tmp_path)
+    assert [p.name for p in folder.iterdir() if p.read_bytes() != (tmp_path / p.name).read_bytes()] == []
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(folder, tmp_path):
+    tables = "\n\n".join(path.read_text() for path in folder.glob("*.tex"))
+    source = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{tables}\end{{document}}"
+    (tmp_path / "all.tex").write_text(source)
+    run = subprocess.run(["pdflatex", "-interaction=nonstopmode", "all"], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stdout.decode(errors="replace")
+
+
+def test_a_sweep_whose_baseline_failed_still_gets_a_report(cell, results, tmp_path):
+    page = write_report(results(cell("bfgs", n=1), cell("m", [np.inf])), tmp_path).read_text("utf-8")
+    assert "Its cells failed or have not run yet" in page
+    assert pd.read_csv(tmp_path / "leaderboard.csv")["solved"].tolist() == [0] * 4
+    write_report(results(cell("bfgs", n=1)), tmp_path)
+    assert {path.stem for path in tmp_path.iterdir()} == {"index", "missing", ".jpobench-report"}
+
+
+def test_bad_input_writes_nothing(cell, results, tmp_path):
+    with pytest.raises(ResultsError, match="--methods bfgs"):
+        write_report(results(cell("m", [1.0])), tmp_path / "out")
+    with pytest.raises(ResultsError, match="no results to report"):
+        write_report(results(), tmp_path / "out")
+    assert not any(tmp_path.iterdir())
+
+
+def test_only_a_reports_own_files_are_removed_or_replaced(tmp_path):
+    (tmp_path / "mine.png").write_text("mine")
+    publish({"old.png": b"1", "index.html": b"1"}, tmp_path)
+    publish({"index.html": b"2"}, tmp_path)
+    with pytest.raises(ResultsError, match=r"mine\.png was not made by a report"):
+        publish({"index.html": b"3", "mine.png": b"3"}, tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.glob("[!.]*")} == {
+        "mine.png": "mine",
+        "index.html": "2",
+    }
+    with pytest.raises(ResultsError, match="cannot write the report"):
+        publish({"index.html": b""}, tmp_path / "mine.png" / "report")
+
+
+def test_methods_keep_their_colours_and_share_none():
+    many = looks_for(["jpo", "bfgs", *(f"new {i}" for i in range(12))])
+    assert len({look.colour for look in many.values()}) == 14
+    assert many["jpo"] == looks_for(["jpo"])["jpo"]
