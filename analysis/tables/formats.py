@@ -1,5 +1,6 @@
 """A table as CSV, Markdown and LaTeX. Labels are users' text, and stay text in each."""
 
+import math
 import re
 import unicodedata
 from functools import lru_cache
@@ -8,7 +9,9 @@ import pandas as pd
 
 from analysis.tables.table import Section, Table, printable
 
-_ROWS_PER_PAGE = 42
+_LINES_PER_PAGE = 42
+_LONGEST_LINE = 36
+"""Columns with longer text wrap."""
 
 
 def to_csv(table: Table) -> str:
@@ -53,16 +56,22 @@ def to_latex(table: Table) -> str:
 
 
 def _pages(sections: list[Section]) -> list[list[Section]]:
+    """Sections stay whole where they fit on a page."""
     pages: list[list[Section]] = [[]]
     used = 0
     for section in sections:
-        for first in range(0, len(section.rows), _ROWS_PER_PAGE - 1):
-            rows = section.rows[first : first + _ROWS_PER_PAGE - 1]
-            if used + len(rows) + 1 > _ROWS_PER_PAGE:
-                pages.append([])
-                used = 0
-            pages[-1].append(Section(section.title, rows))
-            used += len(rows) + 1
+        heights = [math.ceil(max(1, *map(len, row)) / _LONGEST_LINE) for row in section.rows]
+        if used and used + 1 + sum(heights) > _LINES_PER_PAGE:
+            pages.append([])
+            used = 0
+        pages[-1].append(Section(section.title, []))
+        used += 1
+        for row, height in zip(section.rows, heights, strict=True):
+            if used + height > _LINES_PER_PAGE and pages[-1][-1].rows:
+                pages.append([Section(section.title, [])])
+                used = 1
+            pages[-1][-1].rows.append(row)
+            used += height
     return pages
 
 
@@ -70,7 +79,12 @@ def _tabular(table: Table, sections: list[Section]) -> list[str]:
     def line(cells: list[str]) -> str:
         return " & ".join(map(latex_text, cells)) + r" \\"
 
-    alignment = "".join("r" if column.numeric else "l" for column in table.columns)
+    rows = [row for section in sections for row in section.rows]
+    longest = [max((len(row[i]) for row in rows), default=0) for i in range(len(table.columns))]
+    alignment = "".join(
+        "r" if column.numeric else "l" if length <= _LONGEST_LINE else r"p{0.36\linewidth}"
+        for column, length in zip(table.columns, longest, strict=True)
+    )
     lines = [rf"\begin{{tabular}}{{@{{}}{alignment}@{{}}}}", r"\toprule"]
     if table.groups:
         heads, rules, first = [], [], 1
@@ -82,7 +96,7 @@ def _tabular(table: Table, sections: list[Section]) -> list[str]:
     lines.append(line([column.title for column in table.columns]))
     for section in sections:
         title = rf"\textit{{{latex_text(section.title)}}}"
-        lines += [r"\midrule", rf"\multicolumn{{{len(alignment)}}}{{@{{}}l}}{{{title}}} \\"]
+        lines += [r"\midrule", rf"\multicolumn{{{len(table.columns)}}}{{@{{}}l}}{{{title}}} \\"]
         lines += [line(row) for row in section.rows]
     return [*lines, r"\bottomrule", r"\end{tabular}"]
 

@@ -54,7 +54,7 @@ def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, t
     columns = [Column("Rank"), _METHOD, Column("Solved %"), Column("Close to", numeric=False)]
     columns += [Column("Score %", versus), Column("95% interval", versus), Column("Calls"), Column("Seconds")]
     columns += [Column("Machine", numeric=False)] * (len(letters) > 1) + [Column("Budget")] * int(budgeted)
-    columns += [Column("Cells", numeric=False)] * int(incomplete)
+    columns += [Column("No result", numeric=False)] * int(incomplete)
     overall = board["scope"] == OVERALL
     sections = sections_by_problem(board[~overall], row)
     if len(sections) > 1:
