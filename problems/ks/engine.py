@@ -15,7 +15,7 @@ from problems.ks.scheme import POINTS, Scheme
 
 @lru_cache(maxsize=16)
 def _coefficients(scheme: Scheme) -> tuple[np.ndarray, np.ndarray, int]:
-    """The kernel's `table`, `forcing` and `steps`. The forcing cancels in N(a) - N(v), so it meets phi1 only."""
+    """The kernel's `table`, `forcing` and `steps`. The forcing cancels in N(a) - N(v)."""
     advection = scheme.advection.imag / GAIN
     # Products with a smaller growth can be subnormal, which is slow on many processors and changes nothing.
     growth = np.where(scheme.growth < 1e-100, 0, scheme.growth)

@@ -15,7 +15,7 @@ import numba
 import numpy as np
 
 from problems.compiled import kernel
-from problems.ks.lanes import LANES, WIDTH, conjugate, each, load, store, times_i
+from problems.ks.lanes import LANES, WIDTH, conjugate, each, load, prefetch, store, times_i
 
 HALF = 64
 GAIN = 4.0 * HALF
@@ -24,8 +24,9 @@ _UNPACKING = -1j * np.exp(-1j * np.pi * np.arange(HALF // 2 + 1) / HALF)
 _ROOT_HALF = np.sqrt(0.5)
 
 # Helpers allocate nothing, and without the runtime they do not count references to their arrays.
-_inline = numba.njit(forceinline=True, error_model="numpy", _nrt=False)
-_pass = numba.njit(error_model="numpy", _nrt=False)
+_SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_inline = numba.njit(forceinline=True, **_SETTINGS)
+_pass = numba.njit(**_SETTINGS)
 
 
 @_inline
@@ -203,7 +204,11 @@ def _correct(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1])")
 def advance(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: Any, final: Any) -> None:
     """Fill `final`, and the tape with u at every stage. A tape of one stage is overwritten by each."""
-    work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
+    work, spectrum, parameters = (
+        np.empty((HALF + 1) * WIDTH),
+        np.empty((HALF + 1) * WIDTH),
+        np.empty(2 * WIDTH),
+    )
     stride = HALF if len(tape) > HALF * WIDTH else 0
     at = 0
     for first in range(0, len(x), LANES):
@@ -225,6 +230,9 @@ def _square_adjoint(work: Any, tape: Any, at: int, sums: Any) -> None:
     _columns_back(work)
     total = load(sums, 1)
     for row in range(0, HALF, 8):
+        # The tape is read backwards a stage at a time, which the processor does not foresee.
+        for offset in range(8):
+            prefetch(tape, max(at - HALF, 0) + row + offset)
         u = _load8(tape, at + row, 1)
         product = _each8(_back(_load8(work, row, 1)), u)
         t = _each8(product, u)
@@ -257,7 +265,7 @@ def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forc
         low, high = _unpack(work, k)
         next_low, next_high = load(spectrum, k), load(spectrum, m)
         low, high = next_low + each(low, twice_beta), next_high + each(high, twice_beta)
-        # Parseval's sum counts each mode twice, but for the two at the ends. The middle one is in both places.
+        # Parseval's sum counts all modes twice but the two at the ends. The middle one is in both places.
         weight = 1.0 if k == 0 or k == m else 2.0
         total = total + (each(low, forcing[k]) + each(high, forcing[m])) * weight
         store(spectrum, k, low * table[0, k])
@@ -272,7 +280,11 @@ def retreat(
     x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any
 ) -> None:
     """Fill the gradients of x and of the initial state, from that of the final state and a full tape."""
-    work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
+    work, spectrum, parameters = (
+        np.empty((HALF + 1) * WIDTH),
+        np.empty((HALF + 1) * WIDTH),
+        np.empty(2 * WIDTH),
+    )
     sums = np.empty(2 * WIDTH)
     # The last block first, because its tape is the likeliest to be still in cache.
     for block in range((len(x) - 1) // LANES, -1, -1):

@@ -11,13 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 4
 WIDTH = 2 * LANES
 """The floats that one value takes in an array."""
+
+intrinsic: Any = extending.intrinsic  # numba's stubs count `typer` among the arguments
 
 _PART = ir.VectorType(ir.DoubleType(), LANES)
 _PAIR = ir.LiteralStructType([_PART, _PART])
@@ -79,6 +81,20 @@ def store(typer: Any, array: Any, index: Any, value: Any) -> Any:
             builder.store(part, address, align=8)
 
     return types.void(array, types.intp, _lanes), emit
+
+
+@intrinsic
+def prefetch(typer: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to bring a value into its cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_addresses(context, builder, array, *values)[0], cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, to keep, as data
+
+    return types.void(array, types.intp), emit
 
 
 def _unary(formula: Callable[[Any, Any, Any], Any]) -> Any:

@@ -19,6 +19,8 @@ from problems.base import Context, Draw, Parameter, Problem
 from problems.ks.scheme import POINTS, discretise, simulate, wavenumbers
 
 MAX_STEPS = 100_000
+CHUNK_STEPS = 12_800
+"""Examples times steps in a chunk: a tape of 26 MB. Past 32 MB, malloc maps fresh pages for every call."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,6 @@ class KuramotoSivashinsky(Problem):
 
     name = "ks"
     parameters = (Parameter("alpha", -0.5, 0.5, start=0), Parameter("beta", 0.5, 1.5, start=1))
-    chunk_size = 128
 
     dt: PositiveFloat = 0.25
     """The time step, which must divide `duration`."""
@@ -42,7 +43,9 @@ class KuramotoSivashinsky(Problem):
 
     def __post_init__(self) -> None:
         if not 0 < self.duration / self.dt <= MAX_STEPS:
-            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
+            raise ValueError(
+                f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}"
+            )
         if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
             raise ValueError(
                 f"dt = {self.dt} does not divide duration = {self.duration}; "
@@ -50,12 +53,16 @@ class KuramotoSivashinsky(Problem):
             )
         if not self._noise_filter()[1] > 1e-100:
             raise ValueError(
-                f"smoothing = {self.smoothing} leaves no initial state on domain_extent = {self.domain_extent}"
+                f"smoothing = {self.smoothing} leaves no initial state on a domain of {self.domain_extent}"
             )
 
     @property
     def steps(self) -> int:
         return round(self.duration / self.dt)
+
+    @property
+    def chunk_size(self) -> int:  # type: ignore[override]
+        return max(4, CHUNK_STEPS // self.steps)
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
