@@ -128,3 +128,14 @@ def test_methods_keep_their_colours_and_share_none():
     many = looks_for(["jpo", "bfgs", *(f"new {i}" for i in range(12))])
     assert len({look.colour for look in many.values()}) == 14
     assert many["jpo"] == looks_for(["jpo"])["jpo"]
+
+
+def test_theory_alone_makes_a_report(results, tmp_path):
+    curves = [(name, "sum", np.inf) for name in ("linear", "sine")]
+    curves += [(name, reduction, 0.2) for name in ("shared", "noisy-sine") for reduction in ("sum", "vote")]
+    rows = [(*curve, n, seed, 0.5 + seed / n / 2) for curve in curves for n in (1, 4, 16) for seed in (0, 1)]
+    theory = pd.DataFrame(rows, columns=["experiment", "reduction", "snr", "n", "seed", "aligned"])
+    page = write_report(results(theory=theory), tmp_path).read_text("utf-8")
+    assert re.findall("<h2>(.*?)</h2>", page) == ["Theory"]
+    assert "12.9" in (tmp_path / "theory_fit.md").read_text("utf-8")
+    assert set(pd.read_csv(tmp_path / "theory.csv").query("n == 4")["measured"]) == {0.5625}
