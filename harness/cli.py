@@ -1,0 +1,250 @@
+"""The `jpobench` command. Each command imports what it needs, so that the others stay quick."""
+
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from typer import Argument, Option
+
+from analysis.errors import ResultsError
+from harness.display import count, say
+from harness.errors import InputError, RunError
+
+app = typer.Typer(
+    help="A benchmark for ways to solve sets of inverse problems.",
+    epilog="Exit status: 0 when all is done, 1 when a cell or a check failed, 2 for bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Folder = Annotated[str, Argument(metavar="DIR", help="A result folder: a path, or a URI such as s3://.")]
+Folders = Annotated[
+    list[str], Argument(metavar="DIR...", help="Result folders: paths, or URIs such as s3://.")
+]
+Plugins = Annotated[
+    list[Path] | None,
+    Option("--plugin", metavar="FILE.py", help="Your own methods and problems; repeatable."),
+]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="LABEL.OPTION=VALUE", help="Set an option; repeatable.")
+]
+Address = Annotated[
+    str | None, Option(metavar="ADDR", help="Join a Ray cluster: HOST:PORT or auto. Default: $RAY_ADDRESS.")
+]
+Serial = Annotated[bool, Option("--serial", help="Run without Ray, for debugging.")]
+_BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
+
+
+@app.command()
+def run(
+    sweep: Annotated[
+        str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair or a file.")
+    ] = None,
+    problems: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")
+    ] = None,
+    methods: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")
+    ] = None,
+    sizes: Annotated[list[str] | None, Option(metavar="4,16", help="Numbers of examples, N.")] = None,
+    seeds: Annotated[str | None, Option(metavar="K", help="Seeds 0 to K-1, or a list such as 3,4.")] = None,
+    out: Annotated[str | None, Option(metavar="DIR", help="A path or URI. Default: results/NAME.")] = None,
+    settings: Settings = None,
+    plugins: Plugins = None,
+    budget: Annotated[str | None, _BUDGET] = None,
+    timeout: Annotated[
+        float | None, Option(metavar="SECONDS", help="The longest that a cell may run.")
+    ] = None,
+    address: Address = None,
+    patience: Annotated[
+        float | None, Option(metavar="SECONDS", help="How long to wait for a node that fits a cell.")
+    ] = None,
+    serial: Serial = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Check and show the plan; compute nothing.")] = False,
+) -> None:
+    """Run a sweep, computing only what its folder lacks."""
+    from harness import running
+
+    try:
+        summary = running.run(
+            sweep,
+            problems=",".join(problems) if problems else None,
+            methods=",".join(methods) if methods else None,
+            sizes=",".join(sizes) if sizes else None,
+            seeds=seeds,
+            out=out,
+            settings=settings or (),
+            plugins=plugins or (),
+            budget=budget,
+            timeout=timeout,
+            address=address,
+            patience=patience,
+            serial=serial,
+            dry_run=dry_run,
+        )
+    except KeyboardInterrupt as interrupt:
+        say(Console(stderr=True), "Stopped. Finished cells are saved; the same command goes on from them.")
+        raise typer.Exit(128 + getattr(interrupt, "number", signal.SIGINT)) from None
+    if dry_run:
+        return
+    from analysis.load_folder import without_secrets
+    from analysis.terminal import print_summary
+
+    console, folder = Console(), without_secrets(summary.out)
+    print_summary(summary.load(), console)
+    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}")
+    if summary.failed:
+        raise RunError(
+            f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them."
+        )
+
+
+@app.command()
+def report(
+    dirs: Folders,
+    out: Annotated[str | None, Option(metavar="DIR", help="Default: report/ in the first folder.")] = None,
+    baseline: Annotated[
+        str, Option(metavar="LABEL", help="The method that others are scored against.")
+    ] = "bfgs",
+    ties: Annotated[str, Option(metavar="tolerance|exact", help="When two losses are equal.")] = "tolerance",
+    with_reference: Annotated[bool, Option("--with-reference", help="Add the shipped results.")] = False,
+) -> None:
+    """Write the leaderboard, tables and figures as one page."""
+    from harness.reporting import make_report
+
+    say(Console(), f"Wrote {make_report(dirs, out, baseline, ties.casefold(), with_reference)}")
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Show which cells are done, failed, stale or missing, and why."""
+    from harness.status import print_status
+
+    raise typer.Exit(0 if print_status(folder, Console()) else 1)
+
+
+@app.command()
+def verify(folder: Folder, plugins: Plugins = None) -> None:
+    """Make the examples again and score the stored solutions."""
+    from analysis.load_folder import Folder
+
+    Folder.at(folder).require_results()
+    from harness.verification import verify_folder
+
+    raise typer.Exit(0 if verify_folder(folder, plugins or [], Console()) else 1)
+
+
+@app.command()
+def merge(dirs: Folders, out: Annotated[str, Option(metavar="DIR", help="The folder to write.")]) -> None:
+    """Join result folders into one compact folder."""
+    from analysis.load_folder import without_secrets
+    from harness.merging import merge_folders
+
+    say(Console(), f"{without_secrets(out)} holds {count(merge_folders(dirs, out))}.")
+
+
+@app.command("list")
+def list_all(plugins: Plugins = None) -> None:
+    """List the problems, methods and presets, with their options."""
+    from harness.listing import print_catalog
+
+    print_catalog(plugins or [], Console())
+
+
+@app.command()
+def theory(
+    out: Annotated[str, Option(metavar="DIR", help="The result folder.")] = "results/theory",
+    seeds: Annotated[int, Option(metavar="K", help="Seeds 0 to K-1.")] = 1000,
+    address: Address = None,
+    serial: Serial = False,
+) -> None:
+    """Measure gradient alignment beside the paper's theory."""
+    from harness.theory import run_theory
+
+    run_theory(out, seeds, address, serial)
+
+
+@app.command()
+def new(
+    kind: Annotated[str, Argument(metavar="method|problem")], name: Annotated[str, Argument(metavar="NAME")]
+) -> None:
+    """Write a short plug-in file that already works."""
+    if kind.casefold() not in ("method", "problem"):
+        raise InputError(
+            f'cannot make a new "{kind}"; write `jpobench new method NAME` or `new problem NAME`'
+        )
+    from harness.scaffold import write_template
+
+    write_template(kind.casefold(), name)
+
+
+@app.command()
+def check(file: Annotated[Path, Argument(metavar="FILE.py")]) -> None:
+    """Test a plug-in and say what to mend."""
+    from harness.conformance import check_file
+
+    raise typer.Exit(0 if check_file(file) else 1)
+
+
+@app.command()
+def solve(
+    problem: Annotated[str, Argument(metavar="PROBLEM")],
+    data: Annotated[
+        Path, Argument(metavar="DATA_FILE", help="CSV, TSV, Parquet, NPY or NPZ; a row per example.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE.csv", help="The parameters and loss of each example.")],
+    method: Annotated[str, Option(metavar="NAME", help="Any method of `jpobench list`.")] = "auto",
+    plugins: Plugins = None,
+    settings: Settings = None,
+    budget: Annotated[int | None, _BUDGET] = None,
+    seed: Annotated[int, Option(metavar="K", help="The seed of the method's random choices.")] = 0,
+    context: Annotated[
+        list[str] | None, Option(metavar="NAME=FILE", help="A known input in its own file; repeatable.")
+    ] = None,
+) -> None:
+    """Fit your own observations."""
+    from harness.fit_file import fit_file
+
+    fit_file(
+        problem,
+        data,
+        out,
+        method=method,
+        plugins=plugins or [],
+        settings=settings or [],
+        budget=budget,
+        seed=seed,
+        context_files=context or [],
+    )
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Ends by raising SystemExit with the status."""
+    console = Console(stderr=True)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(console, f"Warning: {message}", "yellow")
+        try:
+            app(arguments, prog_name="jpobench")
+        except RunError as error:
+            say(console, f"Error: {error}", "red")
+            sys.exit(1)
+        except ValueError as error:
+            if not _is_bad_input(error):
+                raise
+            say(console, f"Error: {error}", "red")
+            sys.exit(2)
+
+
+def _is_bad_input(error: ValueError) -> bool:
+    # Importing OptionError would import torch, and none can have been raised if its module is not loaded.
+    options = sys.modules.get("problems.options")
+    return isinstance(error, InputError | ResultsError) or bool(
+        options and isinstance(error, options.OptionError)
+    )

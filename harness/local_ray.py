@@ -1,0 +1,62 @@
+"""The environment in which a Ray started on this machine stays on this machine."""
+
+import os
+import secrets
+import shutil
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+BEFORE_IMPORT = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback only, on Linux too
+    "RAY_USAGE_STATS_ENABLED": "0",
+}
+REAL_HOME = "JPOBENCH_REAL_HOME"
+
+_LONGEST_PARENT = 24
+"""Socket paths hold 107 bytes, of which Ray takes about 65."""
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def private_folder() -> Iterator[Path]:
+    """For Ray's sockets and logs, and as the home of its own processes."""
+    parent = tempfile.gettempdir()
+    folder = Path(tempfile.mkdtemp(prefix="jpo", dir=parent if len(parent) <= _LONGEST_PARENT else "/tmp"))
+    # Without this file in its home, Ray asks the clouds' metadata addresses where it is running.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def fresh_token() -> dict[str, str]:
+    return {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+
+
+def for_ray_processes(home: Path) -> dict[str, str]:
+    paths = [os.path.abspath(path) for path in os.environ.get("PYTHONPATH", "").split(os.pathsep) if path]
+    return {
+        **BEFORE_IMPORT,
+        "HOME": str(home),
+        REAL_HOME: str(Path.home()),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        **({"PYTHONPATH": os.pathsep.join(paths)} if paths else {}),
+    }
