@@ -34,17 +34,24 @@ class _StallWatch:
         self.best_x, self._best = example.start, np.inf
         self._example = example
         self._eps = torch.finfo(dtype).eps
+        self._far = self._eps**0.25 * (example.high - example.low)
         self._patience = np.inf if dtype == torch.float64 else SINGLE_PRECISION_PATIENCE
         self._level = self._fruitless = 0
+        self._overshot = False
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        seen = self._best < np.inf
-        if seen and (np.abs(x - self.best_x) <= 4 * self._eps * np.abs(self.best_x)).all():
+        seen, distance = self._best < np.inf, np.abs(x - self.best_x)
+        if seen and not self._overshot and (distance <= 4 * self._eps * np.abs(self.best_x)).all():
             raise _Stalled
         loss, gradient = self._example.loss_and_gradient(x)
         rounding = 16 * self._eps * abs(self._best) if seen else 0.0
-        self._level = self._level + 1 if abs(loss - self._best) <= rounding else 0
-        self._fruitless = 0 if loss < self._best - rounding else self._fruitless + 1
+        if loss < self._best - rounding:
+            self._fruitless, self._overshot = 0, False
+        else:
+            # After a leap into divergence, a line search tries tiny steps and then often recovers.
+            self._overshot |= bool((distance > self._far).any()) and loss > self._best + rounding
+            self._fruitless += 1
+        self._level = self._level + 1 if abs(loss - self._best) <= rounding and not self._overshot else 0
         if loss < self._best:
             self.best_x, self._best = x.copy(), loss
         if self._level >= LEVEL_EVALUATIONS or self._fruitless >= self._patience:

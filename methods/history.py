@@ -46,6 +46,7 @@ class History:
         self.checkpoints: list[Checkpoint] = []
         self._seen = np.zeros(len(start), dtype=bool)
         self._step = 0
+        self.keeps_curves = True
         self.begin_stage("fit")
 
     def begin_stage(self, stage: str) -> None:
@@ -54,7 +55,7 @@ class History:
     def advance(self) -> bool:
         """Count a step, and tell whether a checkpoint is due."""
         self._step += 1
-        return self._step - self._stage_origin >= self._next_checkpoint
+        return self.keeps_curves and self._step - self._stage_origin >= self._next_checkpoint
 
     def note_estimates(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
         """Points for the curves alone. `index` holds no example twice."""

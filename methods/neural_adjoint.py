@@ -21,7 +21,7 @@ from problems.base import Context, Examples, Pairs
 
 
 def boundary_loss(x: Tensor, seen: Tensor, full_width: Tensor, sharpness: float) -> Tensor:
-    """A soft wall around the training parameters `seen`, (n,). One pair spans no width: `full_width` serves."""
+    """A soft wall (n,) around the training parameters `seen`. If they span nothing, `full_width` serves."""
     low, high = seen.aminmax(dim=0)
     excess = torch.maximum(x - high, low - x) / torch.where(high > low, high - low, full_width)
     return functional.softplus(excess, beta=sharpness).sum(1)

@@ -35,9 +35,8 @@ class Outcome:
     checkpoints: list[Checkpoint]
 
 
-def run_stages(method: Method, task: Task, on_calls: Callable[[int], None] | None = None) -> Outcome:
-    """Use up a fresh task. `on_calls` hears the running total of simulator calls."""
-    task._on_calls = on_calls
+def run_stages(method: Method, task: Task) -> Outcome:
+    """Use up a fresh task, and measure everything that a benchmark records."""
     clock = task._clock = Clock(task.low.device)
 
     def score(x: Tensor) -> Tensor:
@@ -47,10 +46,7 @@ def run_stages(method: Method, task: Task, on_calls: Callable[[int], None] | Non
             task._note_estimates(x, loss)
         return loss
 
-    allowed = task.calls_left
-    if method.refine and math.isfinite(allowed):
-        allowed -= min(REFINEMENT_CALLS * task.n, allowed // 2)
-    fit_x, exhausted = _within(task, allowed, lambda: _checked(method.solve(task), method, task))
+    fit_x, exhausted = _fit(method, task)
     fit_seconds, fit_calls = clock.read(), task.calls
     first_x = torch.tensor(task._history.first_x).to(task.low)
     fit_loss = score(fit_x)
@@ -82,6 +78,25 @@ def run_stages(method: Method, task: Task, on_calls: Callable[[int], None] | Non
         exhausted=exhausted,
         checkpoints=task._history.checkpoints,
     )
+
+
+def run_unmeasured(method: Method, task: Task) -> None:
+    """Both stages with no simulation beyond the counted ones. The result is the task's best points."""
+    task._history.keeps_curves = False
+    x, _ = _fit(method, task)
+    with task.limit(math.inf):
+        if method.refine:
+            BFGS().descend(task, x)
+        else:
+            unscored = (x != task.best_x).any(1) | task.best_loss.isinf()
+            task.loss(x[unscored], unscored)
+
+
+def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:
+    allowed = task.calls_left
+    if method.refine and math.isfinite(allowed):
+        allowed -= min(REFINEMENT_CALLS * task.n, allowed // 2)
+    return _within(task, allowed, lambda: _checked(method.solve(task), method, task))
 
 
 def _within(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:

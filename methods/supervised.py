@@ -28,7 +28,7 @@ class Supervised(InverseMethod):
             optimizer = adam(network.module, self.learning_rate)
             for fields, scalars, x in batches(task, (*network.training_inputs, pairs.x), self.iterations):
                 task.record(lambda: network.predict(task.context, task.target))
-                # In shares of each range, or the parameter with the largest unit would be the only one learnt.
+                # In shares of each range, or only the parameter with the largest numbers would be learnt.
                 error = (network((fields, scalars), network.typical_start) - x) / (task.high - task.low)
                 optimizer.zero_grad()
                 error.square().sum().backward()

@@ -85,7 +85,6 @@ class Task:
         self._history = History(to_numpy(self.start))
         self._calls = self._gradient_calls = 0
         self._limit = math.inf if budget is None else budget * self.n
-        self._on_calls: Callable[[int], None] | None = None
         self._clock = Clock(self.low.device)
 
     @property
@@ -133,7 +132,7 @@ class Task:
         """Fresh pairs from the prior. Each costs a call, but making them is not timed."""
         if count > self.calls_left:
             raise OutOfCalls
-        self._count(count)
+        self._calls += count
         with self._clock.paused():
             return self._objective.problem.training_pairs(count, self.draw_seed()).to(self.low.device)
 
@@ -171,11 +170,6 @@ class Task:
         self._history.note_estimates(to_numpy(x), to_numpy(loss), np.arange(self.n))
         self._history.checkpoint(self._calls, self._clock.read())
 
-    def _count(self, calls: int) -> None:
-        self._calls += calls
-        if self._on_calls is not None:
-            self._on_calls(self._calls)
-
     def _evaluate(self, points: Points, index: Index, extra: Extra) -> Evaluation:
         x = points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, dtype=np.float64))
         x = x.detach().to(self.low)
@@ -199,7 +193,7 @@ class Task:
 
         on_device = None if index is None else torch.tensor(rows, device=x.device)
         result = self._objective.evaluate(x, on_device, extra)
-        self._count(len(rows))
+        self._calls += len(rows)
         self._gradient_calls += len(rows) if extra == "gradient" else 0
         self._history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows)
         if self._history.advance():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
-from typing import Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar, cast
 
 from problems.options import OptionError, configure, unknown
 
@@ -50,7 +50,7 @@ class Registry(Generic[T]):
             raise OptionError(f'{self.kind} "{name}" cannot be loaded from {entry}: {error!r}') from error
         if not (isinstance(found, type) and issubclass(found, self.base)):
             raise OptionError(f'{self.kind} "{name}": {entry} is not a subclass of {self.base.__name__}')
-        return found
+        return cast("type[T]", found)
 
     def create(self, name: str, options: Mapping[str, object]) -> T:
         return configure(self.find(name), options)

@@ -18,7 +18,7 @@ TILE = 4
 """Pixels, or weights, whose sums are kept in registers together."""
 EPSILON = 1e-5
 
-_FIELD, _VECTOR = "f4[:,:,:,::1]", "f4[::1]"
+_F1, _F2, _F4 = "f4[::1]", "f4[:,::1]", "f4[:,:,:,::1]"
 _helper = njit(error_model="numpy")
 
 
@@ -105,11 +105,11 @@ def _moments(z: Array, mean: Array, spread_: Array) -> None:
         store(spread_, lane, squares - total * shift)
 
 
-@kernel(f"void({_FIELD}, {_FIELD}, {_VECTOR}, {_VECTOR}, {_FIELD}, f4[:,::1], {_FIELD})")
+@kernel(f"void({_F4}, {_F4}, {_F1}, {_F1}, {_F4}, {_F2}, {_F4})")
 def block_forward(
     x: Array, weight: Array, gamma: Array, beta: Array, z: Array, stats: Array, out: Array
 ) -> None:
-    """Fill z (the convolution), stats (its mean and inverse deviation) and out, whose shape sets the pooling."""
+    """Fill z (the convolution), stats (its mean and inverse deviation) and out; its shape sets the pool."""
     n, height, width, outputs = z.shape
     frame = _frame(weight.shape[1], height, width, x.shape[3])
     taps = np.ascontiguousarray(weight.transpose(1, 2, 3, 0))
@@ -177,9 +177,7 @@ def _route(z: Array, gamma: Array, out: Array, upstream: Array, routed: Array) -
                 store(routed, at, slope)
 
 
-@kernel(
-    f"void({_FIELD}, {_FIELD}, {_VECTOR}, {_FIELD}, f4[:,::1], {_FIELD}, {_FIELD}, {_FIELD}, {_FIELD}, f4[:,::1])"
-)
+@kernel(f"void({_F4}, {_F4}, {_F1}, {_F4}, {_F2}, {_F4}, {_F4}, {_F4}, {_F4}, {_F2})")
 def block_backward(
     x: Array,
     weight: Array,
@@ -246,9 +244,9 @@ def _stencil(coarse: int, fine: int) -> tuple[Array, Array, Array]:
     return first, second, weight
 
 
-@kernel(f"void({_FIELD}, {_FIELD}, {_FIELD}, boolean)")
+@kernel(f"void({_F4}, {_F4}, {_F4}, boolean)")
 def join(coarse: Array, fine: Array, joined: Array, adjoint: bool) -> None:
-    """joined = (coarse, interpolated linearly; fine) along channels. The adjoint fills fine and adds to coarse."""
+    """joined = (coarse, interpolated; fine) along channels. The adjoint fills fine and adds to coarse."""
     n, height, width, channels = fine.shape
     _, lines, columns, _ = coarse.shape
     (top, bottom, down), (left, right, across) = _stencil(lines, height), _stencil(columns, width)
