@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from analysis.figures.style import INK, Cast, decades, grid, label_decades, short
@@ -21,7 +21,8 @@ def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
         return None
     portraits = portraits.fillna({"name": "", "x_label": "", "y_label": ""})
     problems = dict(list(portraits.sort_values(["panel", "kind", "name", "x", "y"]).groupby("problem")))
-    figure, axes = grid(2, len(problems), 2.6, 2.1)
+    figure, axes = grid(2, len(problems), 2.45, 2.0)
+    marks: dict[str, Line2D] = {}
     for (target, landscape), (problem, rows) in zip(axes.T, problems.items(), strict=True):
         target.set_title(short(problem, 22))
         for panel, name, draw in ((target, "target", _target), (landscape, "landscape", _landscape)):
@@ -33,7 +34,9 @@ def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
             panel.locator_params(nbins=4)
             panel.set(xlabel=short(own["x_label"].iloc[0]), ylabel=short(own["y_label"].iloc[0]))
             draw(figure, panel, own)
-        _mark_points(landscape, rows)
+        marks |= _mark_points(landscape, rows)
+    if marks:
+        figure.legend(marks.values(), marks, loc="outside lower center", ncols=2)
     return figure
 
 
@@ -44,6 +47,7 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
         signed = (image["value"] < 0).any()
         colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {"cmap": "magma"}
         mesh = panel.pcolormesh(values.columns, values.index, values, rasterized=True, **colours)
+        panel.set_aspect("equal", anchor="N")
         _colour_bar(figure, panel, mesh, image["name"].iloc[0]).set_major_locator(MaxNLocator(4))
     lines = list(rows[rows["kind"] == "line"].groupby("name"))[: len(_GREYS)]
     for (name, line), colour in zip(reversed(lines), _GREYS, strict=False):
@@ -54,7 +58,11 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
     if len(points):
         panel.plot(points["x"], points["y"], "o", color=INK, ms=6)
         for point in points.head(12).itertuples():
-            _name_point(panel, point.name, point.x, point.y)
+            panel.annotate(
+                short(point.name), (point.x, point.y), (0, 7), textcoords="offset points", ha="center"
+            )
+        panel.update_datalim([(0, 0)])  # a lone point says nothing without the origin
+        panel.grid(True)
         panel.margins(0.25)
         if len(points) == len(rows):
             panel.set_aspect("equal", adjustable="datalim")
@@ -62,7 +70,7 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
 
 def _landscape(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
     if (rows["kind"] == "line").all():
-        panel.plot(rows["x"], rows["value"], color=INK, lw=1)
+        panel.plot(rows["x"], rows["value"], color="#3b528b", lw=0.8)
         return
     values = rows.pivot_table(index="y", columns="x", values="value", dropna=False)
     logs = decades(values, 1e-12)
@@ -78,22 +86,13 @@ def _colour_bar(figure: Figure, panel: Axes, mesh: QuadMesh, title: str) -> Axis
     return bar.ax.yaxis
 
 
-def _mark_points(panel: Axes, rows: pd.DataFrame) -> None:
+def _mark_points(panel: Axes, rows: pd.DataFrame) -> dict[str, Line2D]:
+    marks = {}
     line = rows[(rows["panel"] == "landscape") & (rows["kind"] == "line")]
     for point in rows[rows["panel"].isin(_MARKS)].itertuples():
         y = np.interp(point.x, line["x"], line["value"]) if len(line) else point.y
         marker, size = _MARKS[point.panel]
-        panel.plot(point.x, y, marker, ms=size, mfc="white", mec=INK, mew=0.8, clip_on=False)
-        _name_point(panel, point.panel, point.x, y, below=point.panel == "start")
-
-
-def _name_point(panel: Axes, name: str, x: float, y: float, below: bool = False) -> None:
-    panel.annotate(
-        short(name),
-        (x, y),
-        xytext=(0, -13 if below else 7),
-        textcoords="offset points",
-        ha="center",
-        fontsize=7.5,
-        path_effects=[withStroke(linewidth=2, foreground="white")],
-    )
+        (marks[point.panel],) = panel.plot(
+            point.x, y, marker, ms=size, mfc="white", mec=INK, mew=0.8, clip_on=False
+        )
+    return marks

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,7 @@ def estimates_figure(curves: pd.DataFrame, results: Results, cast: Cast) -> Figu
             panel.axhline(truth[index], color="black", lw=0.8, linestyle=(0, (5, 3)), zorder=1)
         _ignore_excursions(panel)
         panel.set(title=_title(rows), xlabel="Step", ylabel=short(name, 18))
-        panel.yaxis.set_major_locator(MaxNLocator(4))
+        panel.locator_params(axis="y", nbins=5)
         label_decades(panel.xaxis)
     add_legend(figure, cast, curves["method"])
     return figure
@@ -128,27 +129,35 @@ def distribution_figure(examples: pd.DataFrame, cells: pd.DataFrame, cast: Cast)
 
 
 def weight_figure(cells: pd.DataFrame, cast: Cast) -> Figure | None:
-    changes = pd.DataFrame(_layer_changes(cells), columns=["problem", "method", "n", "layer", "change"])
+    """Each layer's weights as a solid line, and its biases as a dotted one."""
+    key = ["problem", "method", "bias", "n", "layer"]
+    changes = pd.DataFrame(_layer_changes(cells), columns=[*key, "change"])
     if changes.empty:
         return None
-    means = changes.groupby(["problem", "method", "n", "layer"], as_index=False)["change"].mean()
+    means = changes.groupby(key, as_index=False)["change"].mean()
     figure, axes = panels(sorted(set(means["problem"])))
-    for (problem, method), layers in means.groupby(["problem", "method"]):
+    for (problem, method, bias), layers in means.groupby(key[:3]):
         look, panel = cast.looks[method], axes[problem]
-        panel.plot(layers["layer"], layers["change"], color=look.colour, marker=look.marker)
+        line: dict[str, Any] = {"linestyle": ":", "mfc": "white", "lw": 1, "zorder": 1.9} if bias else {}
+        panel.plot(layers["layer"], layers["change"], color=look.colour, marker=look.marker, **line)
         panel.set_title(f"{short(problem, 20)}, N={layers['n'].iloc[0]}")
     for panel in axes.values():
-        panel.set(xlabel="Layer, from the input", ylabel="Mean absolute change", ylim=(0, None))
-        panel.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
-        panel.yaxis.set_major_locator(MaxNLocator(5))
+        panel.set(xlabel="Layer, from the input", ylabel="Mean absolute change")
+        panel.update_datalim([(1, 0)])
+        panel.autoscale_view()
+        panel.xaxis.set_major_locator(MaxNLocator(9, integer=True, min_n_ticks=1))
+        panel.locator_params(axis="y", nbins=5)
     add_legend(figure, cast, means["method"])
     return figure
 
 
-def _layer_changes(cells: pd.DataFrame) -> Iterator[tuple[str, str, int, int, float]]:
+def _layer_changes(cells: pd.DataFrame) -> Iterator[tuple[str, str, bool, int, int, float]]:
     for cell in cells.dropna(subset="weight_change").itertuples():
-        for layer, entry in enumerate(cell.weight_change, start=1):
-            yield cell.problem, cell.method, cell.n, layer, entry["change"]
+        places: dict[str, int] = {}
+        for entry in cell.weight_change:
+            layer = entry["name"].removesuffix(".weight").removesuffix(".bias")
+            place = places.setdefault(layer, len(places) + 1)
+            yield cell.problem, cell.method, entry["name"].endswith(".bias"), cell.n, place, entry["change"]
 
 
 def _staged_line(panel: Axes, curve: pd.DataFrame, values: np.ndarray, look: Look) -> None:

@@ -16,7 +16,7 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 from analysis.tables.table import printable
@@ -163,15 +163,37 @@ def decades(values: ArrayLike, floor: float) -> np.ndarray:
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
+class _DecadeLocator(Locator):
+    """Whole decades, or round numbers where the view holds too few of those."""
+
+    def __call__(self) -> list[float]:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if high - low > 2.2:
+            ticks = np.asarray(MaxNLocator(5, integer=True).tick_values(low, high))
+        elif high - low > 0.8:
+            steps = [1, 3] if high - low > 1.5 else [1, 2, 5]
+            ticks = np.add.outer(np.arange(math.floor(low), math.ceil(high) + 1), np.log10(steps)).ravel()
+        else:
+            scale = math.floor(low)
+            rounded = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
+                10 ** (low - scale), 10 ** (high - scale)
+            )
+            ticks = np.log10([value for value in rounded if value > 0]) + scale
+        return [tick for tick in ticks if low <= tick <= high]
+
+
 def label_decades(axis: Axis) -> None:
     """Label a linear axis of logarithms. Matplotlib's own log axes take several times as long to draw."""
 
     def label(value: float, _: int) -> str:
-        if abs(value - round(value)) > 1e-9:
-            return f"{float(f'{10**value:.2g}'):g}"
-        return f"{10**value:g}" if -1 <= value <= 4 else "10" + str(round(value)).translate(_SUPERSCRIPTS)
+        if -2 <= value < 4:
+            return f"{10**value:g}"
+        power = math.floor(value + 1e-9)
+        factor = f"{10 ** (value - power):g}·".removeprefix("1·")
+        return f"{factor}10{str(power).translate(_SUPERSCRIPTS)}"
 
-    axis.set_major_locator(MaxNLocator(5, integer=True))
+    axis.set_major_locator(_DecadeLocator())
     axis.set_major_formatter(FuncFormatter(label))
 
 

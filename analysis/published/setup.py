@@ -31,7 +31,13 @@ _PROBLEM_OPTIONS: dict[str, dict[str, object]] = {
     "wave-packet": {"noise": 0.1},
     "billiards": {"radius": 0.2, "elasticity": 0.8},
     "ks": {"duration": 25},
-    "fluid": {"duration": 56, "resolution": 64},
+    "fluid": {"duration": 56, "noise": 0.5},
+}
+_INVERSE_NETWORKS: dict[str, dict[str, object]] = {
+    "wave-packet": {"hidden": [64, 32]},
+    "billiards": {"hidden": [128, 128, 128]},
+    "ks": {"blocks": [32, 32, 64, 64], "hidden": [64, 64]},
+    "fluid": {"blocks": [16, 32, 32, 32], "hidden": [64, 64]},
 }
 
 
@@ -39,6 +45,8 @@ def _method_options(problem: str, method: str) -> dict[str, object]:
     if method not in NETWORK_METHODS:
         return {"refine": False}
     stated: dict[str, object] = {"refine": True, "learning_rate": 1e-3}
+    if method != "neural-adjoint":
+        stated |= _INVERSE_NETWORKS[problem]
     if method == "jpo":
         stated |= {"reduction": "clip", "percentile": 90}
     if (problem, method) == ("billiards", "jpo"):
@@ -82,8 +90,8 @@ def _other_grid(cells: pd.DataFrame, grid: Grid) -> list[str]:
 def _differing(stored: pd.Series, stated: dict[str, object]) -> list[str]:
     used = [json.loads(text) for text in sorted(set(stored.dropna()))]
     return [
-        f"{name} = {options[name]} (paper: {value})"
+        f"{name} = {'default' if options[name] is None else options[name]} (paper: {value})"
         for options in used
         for name, value in stated.items()
-        if options.get(name) not in (None, value)
+        if options.get(name, value) != value
     ]

@@ -98,7 +98,7 @@ def _progress(results: Results, cast: Cast) -> Chapter:
         f"The first example's estimate of each parameter, up to {progress.MOST_PARAMETERS} of them; dotted "
         "during refinement. The dashed line is the truth, where there is one. Brief far leaps are cut off."
     )
-    weights = "How far training moved the weights of each layer, averaged over seeds."
+    weights = "How far training moved each layer's weights (solid) and biases (dotted), averaged over seeds."
     return Chapter(
         "Optimisation",
         [

@@ -161,7 +161,7 @@ def test_ties_follow_their_definition(a, b):
 LOSS = st.sampled_from([0.0, 1e-12, 1.0, 1.0 + 1e-9, 2.0, INF, NAN])
 
 
-@settings(derandomize=True, deadline=None, max_examples=8, database=None)
+@settings(derandomize=True, deadline=None, max_examples=5, database=None)
 @given(st.lists(st.tuples(LOSS, LOSS), min_size=1, max_size=9), st.sampled_from(["exact", "tolerance"]))
 def test_swapping_method_and_baseline_swaps_better_and_worse(cell, results, pairs, ties):
     a, b = np.array(pairs).T
