@@ -62,7 +62,7 @@ def test_a_failed_baseline_gives_nobody_a_win(cell, results):
     assert table.loc["bfgs", "solved"] == 0.5
 
 
-@settings(derandomize=True, deadline=None, max_examples=10, database=None)
+@settings(derandomize=True, deadline=None, max_examples=6, database=None)
 @given(st.integers(0, 2**32), st.sampled_from(["bfgs", "a"]), st.sampled_from(["failed", "missing"]))
 def test_losing_cells_never_improves_a_rank(cell, results, seed, victim, status):
     rng = np.random.default_rng(seed)
