@@ -1,1 +1,1 @@
-"""Incompressible flow round obstacles: the problem, its torch definition, its CPU kernel and its reference."""
+"""Incompressible flow round obstacles: the problem, its definition, its CPU kernels and its reference."""

@@ -1,5 +1,7 @@
 """The CPU kernels behind torch's autograd. Each example runs alone, so none can affect another."""
 
+import weakref
+from collections import deque
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from torch.autograd.function import once_differentiable
 from problems.fluid import kernel
 from problems.fluid.domain import CELLS, Domain
 from problems.fluid.kernel import HALF, LANES, ORIGIN, SIZE, STRIDE
+
+SPARE_TAPES = 32
 
 _kernels = cache(kernel.compile_for)
 
@@ -35,7 +39,7 @@ class _Flow(torch.autograd.Function):
         run, _ = _kernels(precision)
         last, tapes = np.empty(first.shape, precision), []
         for example in range(len(first)):
-            tape = torch.empty((steps if record else 1, 6, SIZE), dtype=velocity.dtype, device="cpu")
+            tape = _borrow_tape(steps if record else 1, precision)
             state, work = _padded(first[example]), _zeros((5, SIZE), precision)
             run(state, steps, masks, solver, tape.numpy(), _zeros((slots,), precision), work)
             last[example] = _interior(state)
@@ -58,6 +62,23 @@ class _Flow(torch.autograd.Function):
             run(state, masks, solver, tape.numpy(), jumps, sums, work)
             by_first[example] = _interior(state)
         return torch.from_numpy(by_first), None, None, None
+
+
+@lru_cache(maxsize=4)
+def _spare_tapes(steps: int, precision: str) -> deque[np.ndarray]:
+    return deque(maxlen=SPARE_TAPES)
+
+
+def _borrow_tape(steps: int, precision: str) -> Tensor:
+    """Memory that is used again once autograd lets go of it: fresh pages cost as much as the simulation."""
+    spares = _spare_tapes(steps, precision)
+    try:
+        memory = spares.pop()
+    except IndexError:
+        memory = _zeros((steps, 6, SIZE), precision)
+    loan = memory.view()
+    weakref.finalize(loan, spares.append, memory)
+    return torch.from_numpy(loan)
 
 
 @lru_cache(maxsize=8)

@@ -51,7 +51,7 @@ class Fluid(Problem):
     blast_width: PositiveFloat = 5.0
     """The standard deviation of the blast's Gaussian profile."""
     precision: Literal["float32", "float64"] = "float32"
-    """The precision of the simulation."""
+    """The precision of the simulation. `phiflow` computes in float64 and rounds its result to this."""
     engine: Literal["fast", "torch", "phiflow"] = "fast"
     """`torch` is the definition and `phiflow` the reference. `fast` is a kernel on the CPU, else torch."""
     solve_tolerance: PositiveFloat = 1e-5

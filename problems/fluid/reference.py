@@ -1,5 +1,6 @@
 """The same flow on PhiFlow's own operators: slow, and independent of our discretisation's code.
 
+It always computes in float64, because in float32 PhiFlow's conjugate gradients can stall and raise.
 Two calls differ from PhiFlow's usual recipe, on purpose.
 
 - `mac_cormack` is called once per component. Given a whole staggered grid, PhiFlow 3.4 looks up the limits of
@@ -9,7 +10,7 @@ Two calls differ from PhiFlow's usual recipe, on purpose.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,26 +18,31 @@ import torch
 from phi import field, geom, math
 from phi.physics import advect, fluid
 from phiml.backend import NUMPY
+from phiml.backend.torch import TORCH
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from problems.fluid.domain import CELLS, EXTENT, Box, Disc
 
 MAX_ITERATIONS = 5000
+MAX_VALUE = 1e12
 
 
 def simulate(
     discs: tuple[Disc, ...], boxes: tuple[Box, ...], velocity: Tensor, dt: float, steps: int, tolerance: float
 ) -> Tensor:
     """The staggered velocity (n, 2, 64, 64) after these steps, in physical units."""
-    with _settings(velocity.dtype):
+
+    def run(velocity: Tensor) -> Tensor:
         obstacles = [geom.Sphere(x=x, y=y, radius=radius) for x, y, radius in discs]
         obstacles += [geom.Box(x=(left, right), y=(bottom, top)) for left, right, bottom, top in boxes]
         grid = _to_grid(velocity)
         passable = _passable(grid, obstacles)
 
         def project(grid: Any) -> Any:
-            solve = math.Solve("CG", tolerance, 0, max_iterations=MAX_ITERATIONS)
+            # By default PhiFlow borders the singular matrix. That makes it indefinite, and CG diverges.
+            solve = math.Solve("CG", tolerance, 0, max_iterations=MAX_ITERATIONS, rank_deficiency=0)
             return fluid.make_incompressible(grid * passable, obstacles, solve)[0]
 
         grid = project(grid)
@@ -44,12 +50,42 @@ def simulate(
             parts = [advect.mac_cormack(grid.vector[axis], grid, dt).values for axis in "xy"]
             grid = project(grid.with_values(math.stack(parts, math.dual(vector="x,y"))))
         u, v = (grid.vector[axis].values.native("example,x,y") for axis in "xy")
-    return torch.stack([pad(u, (0, 0, 1, 0)), pad(v, (1, 0))], 1)
+        return torch.stack([pad(u, (0, 0, 1, 0)), pad(v, (1, 0))], 1)
+
+    sound = _is_sound(velocity)
+    last = _WithSettings.apply(velocity.where(sound, 0).double(), run)
+    return last.to(velocity.dtype).where(sound, torch.nan)
+
+
+class _WithSettings(torch.autograd.Function):
+    """PhiFlow reads its precision from a global, also in the solves of the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, velocity: Tensor, run: Callable[[Tensor], Tensor]) -> Tensor:
+        with _settings(), torch.enable_grad():
+            first = velocity.detach().requires_grad_(velocity.requires_grad)
+            last = run(first)
+        ctx.save_for_backward(first, last)
+        return last.detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        first, last = ctx.saved_tensors
+        sound = _is_sound(gradient)
+        with _settings():
+            (result,) = torch.autograd.grad(last, first, gradient.where(sound, 0), retain_graph=True)
+        return result.where(sound, torch.nan), None
+
+
+def _is_sound(values: Tensor) -> Tensor:
+    """PhiFlow would raise for the whole batch if the squared residual of one example were not finite."""
+    return (values.detach().abs() < MAX_VALUE).flatten(1).all(1)[:, None, None, None]
 
 
 @contextmanager
-def _settings(dtype: torch.dtype) -> Iterator[None]:
-    with math.precision(torch.finfo(dtype).bits), warnings.catch_warnings():
+def _settings() -> Iterator[None]:
+    with TORCH, math.precision(64), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
