@@ -4,7 +4,7 @@ import ctypes
 import platform
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, fields
 from functools import cache, lru_cache
 from typing import Any
@@ -45,7 +45,7 @@ def measure(
 ) -> Measurement:
     """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
     _keep_freed_memory()
-    with _pinned(threads):
+    with _pinned(threads), _exact_convolutions() if device.startswith("cuda") else nullcontext():
         examples, reference_loss = _prepared(_Same(problem), n, seed, device, threads)
         if type(method).warm_up is not Method.warm_up:
             few = Examples({key: value[:2] for key, value in examples.context.items()}, examples.target[:2])
@@ -129,6 +129,11 @@ def _keep_freed_memory() -> None:
         mallopt, trim_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -4
         mallopt(trim_threshold, 2**30)
         mallopt(mmap_max, 0)
+
+
+def _exact_convolutions() -> AbstractContextManager[Any]:
+    """By default cuDNN may round to TF32 and pick algorithms that differ from run to run."""
+    return torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False)
 
 
 @cache
