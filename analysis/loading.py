@@ -1,6 +1,5 @@
 """From result folders to `Results`, and joining results that belong together."""
 
-import json
 import os
 import warnings
 from collections.abc import Iterable
@@ -9,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from analysis.errors import ResultsError
+from analysis.load_differences import differences
 from analysis.load_folder import Folder, portrait_file, read_runs
 from analysis.load_parts import DamagedError, Rows, empty, keys_of, read_parts, read_table
 from analysis.results import Results, Run
@@ -55,6 +55,7 @@ def combine(*results: Results) -> Results:
         portraits=portraits.drop(columns="source").reset_index(drop=True),
         theory=next((result.theory for result in results if result.theory is not None), None),
         runs=tuple(sorted(runs, key=lambda run: run.started)),
+        notes=tuple(dict.fromkeys(note for result in results for note in result.notes)),
     )
 
 
@@ -141,31 +142,3 @@ def _check_no_conflict(examples: pd.DataFrame) -> None:
             f'the results conflict: "{method}" on "{problem}", N={n}, seed {seed} is there twice, with '
             f"different losses for example {example}. Leave one out, or give its method another label"
         )
-
-
-def differences(old: dict, new: dict) -> list[str]:
-    """In words, why two rows of `cells` have different fingerprints."""
-
-    def shown(value: object) -> str:
-        return "none" if pd.isna(value) else f"{value:.0f}" if isinstance(value, float) else str(value)
-
-    def entries(column: str) -> list[tuple[str, str, str]]:
-        before, after = (
-            json.loads(row[column]) if isinstance(row.get(column), str) else {} for row in (old, new)
-        )
-        texts = [
-            (key, *(json.dumps(side[key]) if key in side else "unset" for side in (before, after)))
-            for key in sorted(before.keys() | after.keys())
-        ]
-        return [(key, was, now) for key, was, now in texts if was != now]
-
-    found = [
-        f"{column.replace('_', ' ')} {shown(old.get(column))} -> {shown(new.get(column))}"
-        for column in ("problem_name", "problem_version", "method_name", "budget")
-        if shown(old.get(column)) != shown(new.get(column))
-    ]
-    for kind in ("problem", "method"):
-        found += [f"{kind} option {key} {was} -> {now}" for key, was, now in entries(f"{kind}_options")]
-    if files := list(dict.fromkeys(key.partition(":")[0] for key, _, _ in entries("sources"))):
-        found.append(f"the source of {', '.join(files[:6])}{', ...' * (len(files) > 6)} changed")
-    return found or ["the fingerprint changed"]

@@ -12,7 +12,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, TypeVar
+
+import yaml
 
 from harness import local_ray
 from harness.errors import InputError, RunError
@@ -172,7 +175,16 @@ class Cluster:
 
     def node_types(self) -> list[Amounts] | None:
         """What an autoscaler can add: an empty list if there is none, None if it does not say."""
-        return None
+        if self.is_local:
+            return []
+        # `ray up` leaves its configuration on the head, with each type's resources filled in.
+        with suppress(OSError, yaml.YAMLError, KeyError, TypeError):
+            config = yaml.safe_load(Path("~/ray_bootstrap_config.yaml").expanduser().read_text())
+            kinds = (kind for kind in config["available_node_types"].values() if kind.get("max_workers", 1))
+            return [{"memory": sys.maxsize, **kind["resources"]} for kind in kinds]
+        with self._reachable():
+            is_managed = any(node.get("Labels", {}).get("ray.io/node-group") for node in self._ray.nodes())
+        return None if is_managed or "KUBERAY_GEN_RAY_START_CMD" in os.environ else []
 
     def submit(
         self, function: Callable[[T], Iterator[Any]], argument: T, needs: Amounts, avoid: Collection[str] = ()

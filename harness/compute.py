@@ -40,7 +40,7 @@ class Session:
 
 
 def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Cluster | None) -> int:
-    """Bring the folder up to the plan, serially if there is no cluster. Returns the number of failed cells."""
+    """Bring the folder up to the plan, serially if there is no cluster. Returns how many cells failed."""
     folder = session.folder
     with ExitStack() as stack:
         try:

@@ -18,6 +18,7 @@ PATIENCE = 30.0
 """Seconds that a request may fit no node, since nodes started by hand may still be joining."""
 AUTOSCALER_PATIENCE = 1800.0
 
+_IMPORT_SECONDS = 600.0
 _POLL_SECONDS = 0.2
 _SURVEY_SECONDS = 1.0
 
@@ -44,7 +45,7 @@ class Dispatcher:
         self._refusals: dict[str, str] = {}
         self._homeless_since: dict[Resources, float] = {}
         self._windows: dict[Resources, int] = {}
-        self._has_gpus = False
+        self._types, self._has_gpus = cluster.node_types(), False
         self._survey()
 
     @property
@@ -79,6 +80,7 @@ class Dispatcher:
         match message:
             case Placed(node):
                 attempt.node = node
+                attempt.deadline = time.monotonic() + _IMPORT_SECONDS + (attempt.job.timeout or math.inf)
             case Started():
                 attempt.deadline = time.monotonic() + (attempt.job.timeout or math.inf)
             case Refused(reason) | Unusable(reason):
@@ -119,7 +121,6 @@ class Dispatcher:
 
     def _survey(self) -> None:
         self._nodes, self._surveyed = self._cluster.nodes(), time.monotonic()
-        self._types = [] if self._cluster.is_local else self._cluster.node_types()
         self._has_gpus |= any(node.get("GPU") for node in (*self._nodes.values(), *(self._types or [])))
         self._windows.clear()
 

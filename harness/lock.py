@@ -83,10 +83,8 @@ def _break_or_refuse(folder: Folder, theirs: str, mine: str) -> None:
     )
     left = LEASE_SECONDS - (now - then).total_seconds() if then and now else 0
     if left > 0 and not (holder.get("machine") == _machine() and _has_ended(holder["pid"])):
-        raise _in_use(
-            folder,
-            f" (process {holder.get('pid')} on {holder.get('host')}; if it is gone, its lock ends in {left:.0f} s)",
-        )
+        who = f"process {holder.get('pid')} on {holder.get('host')}"
+        raise _in_use(folder, f" ({who}; if it is gone, its lock ends in {left:.0f} s)")
     remove(folder, theirs)
 
 

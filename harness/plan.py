@@ -63,7 +63,7 @@ def make_plan(name: str | os.PathLike[str] | None, flags: Sweep, settings: Seque
         name="custom" if name is None else Path(source.casefold() if is_preset(name) else source).stem,
         pairings=pairings,
         plugins=list(dict.fromkeys(Path(file).expanduser().resolve() for file in files)),
-        unused=[name for cls in catalog.defined if (name := vars(cls)["name"]) not in used],
+        unused=[vars(cls)["name"] for cls in catalog.defined if vars(cls)["name"] not in used],
     )
 
 

@@ -3,8 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from analysis.load_differences import differences
 from analysis.load_folder import Folder, Key
-from analysis.loading import differences
 from harness.display import count
 from harness.plan import Pairing, Plan
 from harness.store import REPLACED, Index, find_replaced

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
+import analysis
 from analysis.load_folder import Folder, without_secrets
-from analysis.loading import load
 from harness.cluster import cluster_address, connect
-from harness.compute import Session, compute
 from harness.display import count, print_table, say
 from harness.errors import InputError
 from harness.identity import plain, to_json
@@ -41,7 +40,7 @@ class Summary:
 
     def load(self) -> "Results":
         """Everything in the folder, as `analysis.load` gives it."""
-        return load(self.out)
+        return analysis.load(self.out)
 
 
 def run(
@@ -112,6 +111,8 @@ def run(
                 cluster = stack.enter_context(connect(address))
         failed = 0
         if work.computed or work.to_restore or not index.is_tidy:
+            from harness.compute import Session, compute  # here, so that bad input is refused sooner
+
             failed = compute(
                 Session(folder, console, interrupts, command, patience), plan, index, work, cluster
             )

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import replace
 from multiprocessing.connection import Connection
 
@@ -18,7 +18,7 @@ from harness.sources import OUR_ROOT
 from harness.worker import work, work_elsewhere
 
 
-def run_serially(backlog: Backlog) -> Iterator[Finished]:
+def run_serially(backlog: Backlog) -> Generator[Finished, None, None]:
     """In this process, where a debugger works; or, if cells have a timeout, in a child that can be killed."""
     child = _Child()
     try:
@@ -66,10 +66,10 @@ class _Child:
 
 def _spawn() -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = socket.socketpair()
-    code = "import sys; sys.path.append(sys.argv[1]); from harness.serial import _serve; _serve(int(sys.argv[2]))"
+    code = f"import sys; sys.path.append({str(OUR_ROOT)!r}); from harness.serial import _serve; _serve"
     with theirs:
         # -P keeps the working folder off the import path. Ctrl-C is for the driver alone.
-        command = [sys.executable, "-P", "-c", code, str(OUR_ROOT), str(theirs.fileno())]
+        command = [sys.executable, "-P", "-c", f"{code}({theirs.fileno()})"]
         process = subprocess.Popen(command, pass_fds=[theirs.fileno()], process_group=0)
     return process, Connection(ours.detach())
 

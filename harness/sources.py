@@ -58,7 +58,7 @@ class Reader:
     def digest(self, file: str, class_name: str = "") -> str | None:
         """Of one installed file, as `digests` names it; None if there is no such file."""
         source = _installed(file.removesuffix(".py").removesuffix("/__init__").replace("/", "."))
-        return source and _digest(_parsed(self.text(source), class_name))
+        return None if source is None else _digest(_parsed(self.text(source), class_name))
 
     def closure(self, start: Source, keep: str = "") -> dict[Source, ast.Module]:
         trees = {start: _parsed(self.text(start), keep)}

@@ -89,9 +89,9 @@ def rows_of(finished: Finished) -> Rows:
     return Rows(**{name: pa.Table.from_batches([batch]) for name, batch in batches.items()})
 
 
-def write_part(folder: Folder, name: str, rows: Rows, level: int = 3) -> None:
+def write_part(folder: Folder, name: str, rows: Rows, compact: bool = False) -> None:
     for table in ("examples", "curves", "cells"):
-        write_table(folder, f"{table}/{name}", getattr(rows, table).combine_chunks(), level)
+        write_table(folder, f"{table}/{name}", getattr(rows, table).combine_chunks(), compact)
 
 
 def new_part_name() -> str:

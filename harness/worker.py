@@ -53,7 +53,7 @@ def work(job: Job) -> Iterator[Started | Success | Failure]:
     except (KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException as error:
-        # Ray ends a worker whose node is going away by raising SystemExit in it. That is no fault of the cell.
+        # Ray raises SystemExit in a worker whose node is going away, which is no fault of the cell.
         if _is_ray_exit(error):
             raise
         result = _failure(error)

@@ -19,6 +19,7 @@ from harness.errors import InputError
 SCRATCH = ".tmp"
 """Half-written files lie outside the tables, where no Parquet reader looks."""
 
+_COMPACT_LEVEL = 17
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _PAUSES = (1, 4, 15)
 """Seconds between attempts at a remote write, on top of the client's own retries."""
@@ -53,7 +54,17 @@ def write_json(folder: Folder, relative: str, content: Any) -> None:
     write(folder, relative, json.dumps(content).encode())
 
 
-def write_table(folder: Folder, relative: str, table: pa.Table, level: int = 3) -> None:
+def write_table(folder: Folder, relative: str, table: pa.Table, compact: bool = False) -> None:
+    """`compact` takes many times as long, to find the smaller of two encodings for each column."""
+    split = []
+    if compact and len(table):
+        plain = _float_sizes(_encoded(table, [], _COMPACT_LEVEL))
+        sizes = _float_sizes(_encoded(table, list(plain), _COMPACT_LEVEL))
+        split = [column for column in plain if sizes[column] < plain[column]]
+    write(folder, relative, _encoded(table, split, _COMPACT_LEVEL if compact else 3).to_pybytes())
+
+
+def _encoded(table: pa.Table, split: list[str], level: int) -> pa.Buffer:
     sink = pa.BufferOutputStream()
     pq.write_table(
         table,
@@ -63,8 +74,15 @@ def write_table(folder: Folder, relative: str, table: pa.Table, level: int = 3) 
         write_page_checksum=True,
         write_statistics=False,
         use_dictionary=[field.name for field in table.schema if field.type == pa.string()],
+        use_byte_stream_split=split or False,
     )
-    write(folder, relative, sink.getvalue().to_pybytes())
+    return sink.getvalue()
+
+
+def _float_sizes(file: pa.Buffer) -> dict[str, int]:
+    group = pq.read_metadata(pa.BufferReader(file)).row_group(0)
+    columns = [group.column(place) for place in range(group.num_columns)]
+    return {c.path_in_schema: c.total_compressed_size for c in columns if c.physical_type == "DOUBLE"}
 
 
 def write(folder: Folder, relative: str, data: bytes) -> None:

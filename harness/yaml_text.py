@@ -26,7 +26,7 @@ class _Loader(yaml.SafeLoader):
             if re.match(pattern, value):
                 return number
         # YAML 1.1 would make a number of 1:30, a date of 2024-01-02 and a truth value of `no`.
-        if tag.endswith((":null", ":merge")) or (value.lower() in ("true", "false") and tag.endswith(":bool")):
+        if tag.endswith((":null", ":merge")) or value.lower() in ("true", "false"):
             return tag
         return self.DEFAULT_SCALAR_TAG
 
