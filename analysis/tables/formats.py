@@ -15,14 +15,14 @@ _LONGEST_LINE = 36
 
 
 def to_csv(table: Table) -> str:
-    data = table.data.rename(columns=_csv_text)
+    data = table.data.rename(columns=csv_text)
     for column in data:
         if not pd.api.types.is_numeric_dtype(data[column]):
-            data[column] = data[column].map(lambda cell: _csv_text(cell) if isinstance(cell, str) else cell)
+            data[column] = data[column].map(lambda cell: csv_text(cell) if isinstance(cell, str) else cell)
     return data.to_csv(index=False, lineterminator="\n", float_format="%.12g")
 
 
-def _csv_text(text: str) -> str:
+def csv_text(text: str) -> str:
     """A spreadsheet evaluates what starts like a formula, quoted or not, unless an apostrophe leads."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
