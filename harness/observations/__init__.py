@@ -1,0 +1,1 @@
+"""Reading a user's own observations, however they were saved, and never by unpickling."""

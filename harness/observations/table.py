@@ -1,0 +1,61 @@
+"""A file's columns, and their conversion to numbers with a message for each kind of flaw."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from harness.errors import InputError
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "?"})
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def is_number(text: str) -> bool:
+    """With either decimal mark."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    names: list[str]
+    """Empty where a column has none."""
+    columns: list[np.ndarray]
+    """Numbers or text, examples first. A column of a binary file may hold an array per example."""
+    lines: list[int] | None = None
+    """Where each row stands in a text file."""
+    decimal: str = "."
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, row {row + 1}" + ("" if self.lines is None else f" (line {self.lines[row]})")
+
+    def numbers(self, column: int) -> np.ndarray:
+        """(examples, values), all finite."""
+        cells = self.columns[column].reshape(len(self), -1)
+        if cells.dtype.kind in "fiub":
+            values = cells.astype(np.float64)
+        else:
+            values = np.array([self._value(str(cell)) for cell in cells.flat]).reshape(cells.shape)
+        for row, entry in np.argwhere(~np.isfinite(values))[:1]:
+            which = f'column "{self.names[column]}"' if self.names[column] else f"column {column + 1}"
+            if cells.shape[1] > 1:
+                which = f"value {entry + 1}" + (f' of "{self.names[column]}"' if self.names[column] else "")
+            raise InputError(f"{self.place(row)}, {which}: {self._flaw(str(cells[row, entry]).strip())}")
+        return values
+
+    def _value(self, text: str) -> float:
+        text = text.strip()
+        if not is_number(text) or ("," if self.decimal == "." else ".") in text:
+            return np.nan
+        return float(text.replace(",", "."))
+
+    def _flaw(self, text: str) -> str:
+        if text.casefold() in MISSING:
+            return "the value is missing; fill it in or remove the row"
+        if is_number(text) and np.isnan(self._value(text)):
+            return f'"{text}" is ambiguous, because the decimal mark elsewhere is "{self.decimal}"'
+        return f'"{text[:40]}" is not a finite number; write it plainly, with no unit or thousands separator'
