@@ -43,7 +43,7 @@ class Domain:
 
 def solid_cells(discs: tuple[Disc, ...], boxes: tuple[Box, ...]) -> np.ndarray:
     """(64, 64): whether a cell's centre lies in an obstacle."""
-    return (_distances(discs, boxes, CENTRES, CENTRES) <= 0).any(0)
+    return _distances(discs, boxes, CENTRES, CENTRES).min(0, initial=np.inf) <= 0
 
 
 @lru_cache(maxsize=8)

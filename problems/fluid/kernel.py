@@ -27,6 +27,7 @@ STRIDE = CELLS + LANES
 ORIGIN = 2 * STRIDE + LANES
 SIZE = (CELLS + 5) * STRIDE
 INT = ir.IntType(32)
+_intrinsic: Any = intrinsic  # numba's annotation keeps the first argument, which callers do not pass
 
 
 class Lanes(types.Type):
@@ -75,7 +76,7 @@ def _lane_indices(builder: Any, places: Any) -> list[Any]:
 def _lanewise(emit: Callable[..., Any]) -> Any:
     """A function of a tuple of lanes and scalars, the scalars being repeated in the lanes' precision."""
 
-    @intrinsic
+    @_intrinsic
     def apply(_: Any, operands: Any) -> Any:
         lanes = next(kind for kind in operands if isinstance(kind, Lanes))
 
@@ -117,7 +118,7 @@ _min = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", 
 _max = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-@intrinsic
+@_intrinsic
 def _total(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         value = args[0]
@@ -128,7 +129,7 @@ def _total(_: Any, lanes: Any) -> Any:
     return lanes.dtype(lanes), generate
 
 
-@intrinsic
+@_intrinsic
 def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, array, args[0], args[1], LANES), align=4)
@@ -136,7 +137,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     return Lanes(array.dtype)(array, types.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         builder.store(args[2], _pointer(context, builder, array, args[0], args[1], LANES), align=4)
@@ -144,7 +145,7 @@ def _store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.int64, Lanes(array.dtype)), generate
 
 
-@intrinsic
+@_intrinsic
 def _gather(_: Any, field: Any, places: Any) -> Any:
     """The corners field[place], field[place + 1], field[place + STRIDE] and field[place + STRIDE + 1]."""
     result = types.UniTuple(places, 4)
@@ -162,14 +163,15 @@ def _gather(_: Any, field: Any, places: Any) -> Any:
                 ]
             # This order of loads and lanes needs no shuffle across the halves of a register.
             corners += [
-                _shuffle(builder, *parts, [k + odd for k in (0, 2, 8, 10, 4, 6, 12, 14)]) for odd in (0, 1)
+                _shuffle(builder, parts[0], parts[1], [k + odd for k in (0, 2, 8, 10, 4, 6, 12, 14)])
+                for odd in (0, 1)
             ]
         return context.make_tuple(builder, result, corners)
 
     return result(field, places), generate
 
 
-@intrinsic
+@_intrinsic
 def _scatter(_: Any, sums: Any, places: Any, corners: Any) -> Any:
     """The adjoint of `_gather`, into four slots per place: overlapping writes would stall the processor."""
 
@@ -188,7 +190,7 @@ def _scatter(_: Any, sums: Any, places: Any, corners: Any) -> Any:
     return types.void(sums, places, corners), generate
 
 
-@intrinsic
+@_intrinsic
 def _drain(_: Any, sums: Any, index: Any) -> Any:
     """The four slots of eight neighbouring places, which are then cleared."""
     result = types.UniTuple(Lanes(sums.dtype), 4)
@@ -204,8 +206,9 @@ def _drain(_: Any, sums: Any, index: Any) -> Any:
 
 
 # Neither kind of helper allocates, so neither needs reference counts, which cost more than the arithmetic.
-_inlined = njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-_routine = njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_njit: Any = njit  # numba's annotation lacks these options
+_inlined = _njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_routine = _njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @_inlined

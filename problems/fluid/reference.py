@@ -27,6 +27,8 @@ from problems.fluid.domain import CELLS, EXTENT, Box, Disc
 
 MAX_ITERATIONS = 5000
 MAX_VALUE = 1e12
+LEAST_RESIDUAL = 1e-10
+"""PhiFlow holds a whole batch to its smallest tolerance, which for an example at rest would be zero."""
 
 
 def simulate(
@@ -42,7 +44,9 @@ def simulate(
 
         def project(grid: Any) -> Any:
             # By default PhiFlow borders the singular matrix. That makes it indefinite, and CG diverges.
-            solve = math.Solve("CG", tolerance, 0, max_iterations=MAX_ITERATIONS, rank_deficiency=0)
+            solve = math.Solve(
+                "CG", tolerance, LEAST_RESIDUAL, max_iterations=MAX_ITERATIONS, rank_deficiency=0
+            )
             return fluid.make_incompressible(grid * passable, obstacles, solve)[0]
 
         grid = project(grid)
@@ -72,10 +76,13 @@ class _WithSettings(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         first, last = ctx.saved_tensors
+        # Scaled to order one, so that LEAST_RESIDUAL is small beside any gradient.
+        scale = gradient.abs().amax((1, 2, 3), keepdim=True)
+        gradient = gradient / scale.where(scale > 0, 1)
         sound = _is_sound(gradient)
         with _settings():
             (result,) = torch.autograd.grad(last, first, gradient.where(sound, 0), retain_graph=True)
-        return result.where(sound, torch.nan), None
+        return (result * scale).where(sound, torch.nan), None
 
 
 def _is_sound(values: Tensor) -> Tensor:
