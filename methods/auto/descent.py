@@ -27,7 +27,7 @@ class Ends(NamedTuple):
 
 
 def descend(
-    landscape: Landscape, u: np.ndarray, index: np.ndarray, *, confined: bool, tolerance: float, steps: int
+    landscape: Landscape, u: np.ndarray, index: np.ndarray, *, margin: float, tolerance: float, steps: int
 ) -> Ends:
     """From each row of u, on example index[row], until a step promises under `tolerance` of the loss."""
     u, (rows, d) = u.copy(), u.shape
@@ -41,7 +41,7 @@ def descend(
         measure = live[outdated[live]]
         if landscape.task.least_squares and len(measure):
             curvature[measure], age[measure] = landscape.gauss_newton(u[measure], index[measure]), 0
-        step = _step(u[live], gradient[live], curvature[live], radius[live], confined)
+        step = _step(u[live], gradient[live], curvature[live], radius[live], margin)
         promised = -_dot(step, gradient[live] + _times(curvature[live], step) / 2)
         length = np.linalg.norm(step, axis=1)
         going = (np.abs(promised) > tolerance * np.abs(loss[live])) & (length > landscape.eps / 2)
@@ -83,12 +83,12 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _step(
-    u: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray, confined: bool
+    u: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray, margin: float
 ) -> np.ndarray:
-    """About the quadratic model's lowest point within the radius and, if confined, the cube."""
-    if confined:
-        free = ~(((u <= 0) & (gradient > 0)) | ((u >= 1) & (gradient < 0)))
-        gradient, curvature = gradient * free, curvature * free[:, :, None] * free[:, None, :]
+    """About the quadratic model's lowest point within the radius, and within `margin` of the cube."""
+    edge = 0.5 + margin - 1e-15  # a clipped step lands on the edge only to rounding
+    free = (np.abs(u - 0.5) < edge) | ((u - 0.5) * gradient > 0)
+    gradient, curvature = gradient * free, curvature * free[:, :, None] * free[:, None, :]
     unit = np.maximum(np.abs(curvature).max((1, 2), initial=0), np.abs(gradient).max(1, initial=1e-300))
     stiffness, axes = np.linalg.eigh(curvature / unit[:, None, None])
     stiffness = np.maximum(stiffness, 1e-16)
@@ -100,7 +100,7 @@ def _step(
         rate = _dot(along, along / (stiffness + damping[:, None]))
         damping += np.where(length > radius, (length / radius - 1) * length**2 / rate, 0)
     step = -_times(axes, pull / (stiffness + damping[:, None]))
-    return (u + step).clip(0, 1) - u if confined else step
+    return step.clip(-margin - u, 1 + margin - u)
 
 
 def _updated(curvature: np.ndarray, step: np.ndarray, change: np.ndarray, usable: np.ndarray) -> np.ndarray:

@@ -32,29 +32,29 @@ class Auto(Method):
     name = "auto"
 
     calls: PositiveInt | None = None
-    """The allowance per example, on average. By default the budget, or else max(300, 33 d^2)."""
+    """The allowance per example, on average. By default the budget, or else max(300, 150 d, 33 d^2)."""
     confine: bool = False
-    """Whether the ranges are hard bounds. Otherwise the last descent may leave them."""
+    """Whether the ranges are hard bounds. Otherwise descents may leave them."""
 
     def solve(self, task: Task) -> Tensor:
         allowance = task.calls_left
         if self.calls is not None:
             allowance = min(allowance, self.calls * task.n)
         elif math.isinf(allowance):
-            allowance = max(300, 33 * task.d**2) * max(task.n, SMALLEST_SET)
+            allowance = max(300, 150 * task.d, 33 * task.d**2) * max(task.n, SMALLEST_SET)
         with np.errstate(all="ignore"), task.limit(allowance):
-            search = _Search(task)
+            search = _Search(task, self.confine)
             with task.limit(0.92 * allowance):
                 search.explore()
-            search.polish(self.confine)
+            search.polish()
         return task.best_x
 
 
 class _Search:
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: Task, confined: bool) -> None:
+        self.task, self.confined = task, confined
         rng = np.random.default_rng(task.draw_seed())
-        self.landscape = Landscape(task, Space(to_numpy(task.low), to_numpy(task.high), rng))
+        self.landscape = Landscape(task, Space(to_numpy(task.low), to_numpy(task.high), confined, rng))
         self.starts = Starts(self.landscape, rng)
         self.confirmations = np.zeros(task.n)
         self.rounding_loss = np.full(task.n, -np.inf)
@@ -107,7 +107,14 @@ class _Search:
         rows = np.tile(index, len(ways))
         u = np.concatenate([way(index) for way in ways])
         tolerance = self.landscape.eps**0.5 / 3
-        ends = descend(self.landscape, u, rows, confined=True, tolerance=tolerance, steps=30 + 20 * task.d)
+        ends = descend(
+            self.landscape,
+            u,
+            rows,
+            margin=self.landscape.space.margin,
+            tolerance=tolerance,
+            steps=30 + 20 * task.d,
+        )
         self.starts.strike_off(ends.u, rows)
         best = self.best_loss()
         level = best + 30 * tolerance * np.abs(best)
@@ -140,8 +147,15 @@ class _Search:
         order = np.lexsort((-loss, self.confirmations))
         return order[doubt[order]]
 
-    def polish(self, confined: bool) -> None:
+    def polish(self) -> None:
         index = np.flatnonzero(~self.exact())
         if len(index):
             u, eps = self.starts.incumbents[index], self.landscape.eps
-            descend(self.landscape, u, index, confined=confined, tolerance=eps, steps=200 * self.task.d)
+            descend(
+                self.landscape,
+                u,
+                index,
+                margin=0 if self.confined else np.inf,
+                tolerance=eps,
+                steps=200 * self.task.d,
+            )

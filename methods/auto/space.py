@@ -10,13 +10,16 @@ from methods.task import Task, to_numpy
 
 LOGARITHMIC_RATIO = 100
 """A positive range whose ends are further apart than this factor is searched on a logarithmic axis."""
+MARGIN = 0.15
+"""How far a search may leave ranges that are no hard bounds: noise can move a minimum out of them."""
 JACOBIAN_ENTRIES = 2**24
 """The most entries of Jacobians that are held at once."""
 
 
 class Space:
-    def __init__(self, low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, low: np.ndarray, high: np.ndarray, confined: bool, rng: np.random.Generator) -> None:
         self.low, self.high, self._rng = low, high, rng
+        self._confined, self.margin = confined, 0.0 if confined else MARGIN
         self._logarithmic = (low > 0) & (high > LOGARITHMIC_RATIO * low)
         self._origin = self._warped(low)
         self._extent = self._warped(high) - self._origin
@@ -32,9 +35,7 @@ class Space:
     def to_physical(self, u: np.ndarray) -> np.ndarray:
         warped = self._origin + u * self._extent
         x = np.where(self._logarithmic, np.exp(warped), warped)
-        return np.where(
-            (u >= 0) & (u <= 1), x.clip(self.low, self.high), x
-        )  # rounding must not cross a bound
+        return x.clip(self.low, self.high) if self._confined else x  # rounding must not cross a bound
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         """dx/du at these physical points."""

@@ -88,7 +88,8 @@ class Starts:
         """A random jump from the incumbent, of any length from a hundredth to a third of the cube."""
         here = self.incumbents[index]
         lengths = 10 ** self._rng.uniform(-2, -0.5, (len(index), 1))
-        return 1 - np.abs(1 - np.abs(here + lengths * self._rng.normal(size=here.shape))).clip(0, 1)
+        margin = self._landscape.space.margin
+        return (here + lengths * self._rng.normal(size=here.shape)).clip(-margin, 1 + margin)
 
     def _score(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Losses (examples, k) of points (examples, k, d); all examples first, in case calls run out."""
