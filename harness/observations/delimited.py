@@ -120,6 +120,7 @@ def _counts_columns(row: _Row, source: str) -> bool:
     corner = not is_number(row.cells[0])
     cells = cells[1:] if corner and row.cells[0] else cells
     if not any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1)):
+        _refuse_axis(cells, row.line, source)
         return False
     if len(cells) > 4 or not row.cells[0]:
         return True
@@ -129,6 +130,17 @@ def _counts_columns(row: _Row, source: str) -> bool:
             "put a header of words above the examples"
         )
     return False
+
+
+def _refuse_axis(cells: list[str], line: int, source: str) -> None:
+    """Evenly rising numbers in the first row are likelier the times of the samples than an example."""
+    if len(cells) > 4 and all(map(is_number, cells)):
+        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+        if steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0):
+            raise InputError(
+                f"{source}, line {line}: {', '.join(cells[:3])}, ... may be the columns' names or the first "
+                "example; delete the row, or put a header of words above the examples"
+            )
 
 
 def _decimal(body: list[_Row], delimiter: str, source: str) -> str:

@@ -14,6 +14,7 @@ TARGET = "target"
 _INDEX_NAMES = re.compile(
     r"index|idx|id|example|sample|row|name|label|no\.?|nr\.?|#|unnamed: 0", re.IGNORECASE
 )
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 Shape = tuple[int, ...]
 
@@ -44,11 +45,27 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
 
     spare = bool(claimed[rest]) or _width(table, free) == math.prod(shapes[rest]) + 1
     index = next((column for column in free if _is_index(table, column, spare)), None)
-    claimed[rest] = claimed[rest] or [column for column in free if column != index]
+    claimed[rest] = claimed[rest] or _in_order(table, [column for column in free if column != index])
     arrays = {name: _gathered(table, claimed[name], name, shape) for name, shape in shapes.items()}
     if index is None or _counts_rows(table, index):
         return Observations(arrays, None)
-    return Observations(arrays, [str(label) for label in table.columns[index]])
+    labels = [str(label) for label in table.columns[index]]
+    if len(labels) > 1 and labels[-1].strip(" :").casefold() in _SUMMARIES:
+        raise InputError(f'{table.place(len(labels) - 1)}: "{labels[-1]}" sums up the others; remove the row')
+    return Observations(arrays, labels)
+
+
+def _in_order(table: Table, columns: list[int]) -> list[int]:
+    """Names such as y, x or u10, u2 say their own order. Any others keep the file's."""
+    stem = (
+        re.sub(r"[\s_.\[(:-]*(\d+|[xyz])[\])]?$", "", table.names[columns[0]], flags=re.IGNORECASE)
+        if columns
+        else ""
+    )
+    named = (
+        _named_after(table, stem, columns) if len({table.names[k] for k in columns}) == len(columns) else []
+    )
+    return named if len(named) == len(columns) else columns
 
 
 def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:

@@ -44,6 +44,8 @@ def read(tmp_path, content, problem="robotic-arm", **context):
         '"x","y"\n"1",1.5,-0.25\n"2",1.75,0.5\n"3",1,0.125\n',
         "x,y,\n1.5, -0.25,\n1.75, 0.5,\n1, 0.125,\n",
         "note,Target_1,Target_0\n1,-0.25,1.5\n2,0.5,1.75\n3,0.125,1\n",
+        "Y,X\n-0.25,1.5\n0.5,1.75\n0.125,1\n",
+        "u10,u9\n-0.25,1.5\n0.5,1.75\n0.125,1\n",
         "x,y\nm,m\n1.5,-0.25\n1.75,0.5\n1,0.125\n",
     ],
 )
@@ -68,6 +70,8 @@ def test_files_as_people_save_them(tmp_path, content):
         ("1,234;2,500\n1,100;7\n", "thousands separator"),
         ("1,5;2,5\n1.234;0,5\n", 'row 2.*"1.234" is ambiguous'),
         ("0,1\n1.5,2\n", "names or the first example"),
+        ("0.5,1,1.5,2,2.5\n3,1,4,1,5\n", "names or the first example"),
+        ("a,1.5,2\nb,1.5,2\nTotal,3,4\n", 'row 3.*"Total" sums up'),
         ("", "no row of numbers"),
         (b"caf\xe9,y\n1.5,2\n", "save the file as UTF-8"),
         (pickle.dumps(ARM), "pickles are never loaded"),
