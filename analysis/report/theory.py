@@ -23,7 +23,7 @@ def theory_chapter(theory: pd.DataFrame) -> Chapter:
 def _fit_table(fit: pd.DataFrame) -> Table:
     def constant(record: Any, name: str) -> list[str]:
         error, paper = record[f"{name}_error"], record[f"paper_{name}"]
-        ours = f"{record[name]:.1f}" + ("" if pd.isna(error) else f" ± {error:.1f}")
+        ours = f"{record[name]:.3g}" + ("" if pd.isna(error) else f" ± {error:.2g}")
         return [ours, NOTHING if pd.isna(paper) else f"{paper:g}"]
 
     rows = [
@@ -35,6 +35,8 @@ def _fit_table(fit: pd.DataFrame) -> Table:
     ]
     columns = [Column("Optimum", numeric=False), *columns, Column("Misfit")]
     notes = ["Least squares over the sizes, with errors over seeds. Misfit: root mean square, in points."]
+    if fit["A_error"].isna().any():
+        notes.append("A fit with no errors is one that the data do not determine.")
     return Table(
         "theory_fit", "The network model's constants", columns, [Section("No noise", rows)], notes, fit
     )
