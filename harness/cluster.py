@@ -64,6 +64,8 @@ def connect(address: str | None) -> Iterator["Cluster"]:
     address = cluster_address(address)
     ray = _import_ray(loopback=address is None)
     if ray.is_initialized():
+        if address not in (None, "auto", joined := ray.get_runtime_context().gcs_address):
+            raise InputError(f"cannot join {address}: this process is connected to Ray at {joined} already")
         yield Cluster(ray, is_local=False)  # the caller's own, and theirs to stop
         return
     with ExitStack() as stack:
@@ -97,6 +99,7 @@ def _start(ray: Any, stack: ExitStack) -> None:
     stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
     ray_constants.ENABLE_RAY_CLUSTER = False
     folder = stack.enter_context(local_ray.private_folder())
+    announce_start = stack.enter_context(local_ray.janitor(folder))
     stack.callback(reset_auth_token_state)
     stack.enter_context(local_ray.environment({**local_ray.BEFORE_IMPORT, **local_ray.fresh_token()}))
     reset_auth_token_state()
@@ -114,6 +117,7 @@ def _start(ray: Any, stack: ExitStack) -> None:
             logging_level=logging.ERROR,
             _temp_dir=str(folder),
         )
+    announce_start()
 
 
 def _join(ray: Any, address: str, stack: ExitStack) -> None:

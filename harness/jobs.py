@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from analysis.load_folder import Key
 from harness.bundles import Bundle
-from harness.sweep import Resources
+
+if TYPE_CHECKING:  # reading a sweep imports torch, which `status` and `merge` do without
+    from harness.sweep import Resources
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Job:
     recipe: Recipe
     n: int
     seed: int
-    resources: Resources
+    resources: "Resources"
     timeout: float | None
     is_portrait: bool = False
 

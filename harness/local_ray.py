@@ -4,9 +4,11 @@ import os
 import secrets
 import shutil
 import site
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 BEFORE_IMPORT = {
@@ -44,6 +46,27 @@ def private_folder() -> Iterator[Path]:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def janitor(folder: Path) -> Iterator[Callable[[], object]]:
+    """Gives a function to call once Ray is up. Its own session keeps signals to our group from it."""
+    script = Path(__file__).with_name("janitor.py")
+    command = [sys.executable, "-P", str(script), str(folder), str(os.getpid())]
+    process = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0, start_new_session=True
+    )
+
+    def tell(word: bytes) -> None:
+        assert process.stdin is not None
+        with suppress(OSError):
+            process.stdin.write(word)
+
+    with process:
+        try:
+            yield lambda: tell(b"up\n")
+        finally:
+            tell(b"down\n")
 
 
 def fresh_token() -> dict[str, str]:

@@ -33,6 +33,7 @@ def cpu_model() -> str:
     return platform.processor() or platform.machine()
 
 
+@cache
 def commit() -> str | None:
     """Of the checkout that this code runs from, or of the git URL that it was installed from."""
     if (OUR_ROOT / ".git").exists():

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from harness.errors import InputError
 from harness.plugins import Catalog
-from harness.sweep import Grid, MethodEntry, PairEntry, ProblemEntry, Resources, Sweep
+from harness.sweep import Grid, MethodEntry, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.sweep_file import read_sweep
 from harness.yaml_text import parse_yaml
 from problems.options import OptionError, unknown
@@ -25,8 +25,8 @@ class Choice:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def updated(self, options: Mapping[str, Any]) -> "Choice":
-        overridden = {_spelling(key) for key in options}
-        kept = {key: value for key, value in self.options.items() if _spelling(key) not in overridden}
+        overridden = {option_spelling(key) for key in options}
+        kept = {key: value for key, value in self.options.items() if option_spelling(key) not in overridden}
         return replace(self, options={**kept, **options})
 
 
@@ -82,10 +82,6 @@ def select(
 @cache
 def _paper() -> Sweep:
     return read_sweep("paper")
-
-
-def _spelling(option: str) -> str:
-    return option.casefold().replace("-", "_")
 
 
 def _find(label: str, labels: Iterable[str]) -> str | None:

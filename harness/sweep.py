@@ -80,6 +80,18 @@ def _by_label(value: Any) -> Any:
     return {label: entry for label, (_, entry) in zip(labels, pairs, strict=True)}
 
 
+def option_spelling(option: str) -> str:
+    """Equal for all the ways to write one option."""
+    return option.casefold().replace("-", "_")
+
+
+def _each_once(options: dict[str, Any]) -> dict[str, Any]:
+    for option, times in Counter(map(option_spelling, options)).items():
+        if times > 1:
+            raise ValueError(f'"{option}" is given twice')
+    return options
+
+
 def _distinct(values: list[int]) -> list[int]:
     return sorted(set(values))
 
@@ -93,6 +105,7 @@ Seeds = Annotated[
 ]
 Seconds = Annotated[float, _Number, Field(gt=0)]
 Budget = Annotated[int, _Number, Field(ge=1, le=10**12)]
+_Options = Annotated[dict[str, Any], AfterValidator(_each_once)]
 _Amount = Annotated[float, _Number, Field(ge=0), AfterValidator(_whole_above_one)]
 
 
@@ -154,13 +167,13 @@ class Grid(_Section):
 
 
 class PairEntry(Grid):
-    options: dict[str, Any] = {}
+    options: _Options = {}
     skip: bool = False
 
 
 class MethodEntry(Grid):
     name: str | None = None
-    options: dict[str, Any] = {}
+    options: _Options = {}
 
 
 class ProblemEntry(MethodEntry):

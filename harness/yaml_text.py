@@ -36,7 +36,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.
 
 def parse_yaml(text: str, source: str) -> Any:
     try:
-        loader = _Loader(text)
+        loader = _Loader("\n".join(line.rstrip() for line in text.split("\n")))  # YAML trips on a last tab
         node = loader.get_single_node()
         if node is None:
             return None
