@@ -64,14 +64,14 @@ class Backlog:
             self._lines[job.key[:2]].observe(job.n, result.seconds)
 
     def __len__(self) -> int:
-        return sum(len(line.cells) for line in self._lines.values()) + len(self._portraits)
+        return sum(len(line.cells) for line in self._lines.values())
 
     @property
     def has_time_limits(self) -> bool:
         return any(line.pairing.asked.timeout for line in self._lines.values())
 
     def take(self, has_room: Callable[[Resources], bool] = lambda _: True) -> Job | None:
-        """The longest waiting job among those whose request has room. Portraits come last."""
+        """The longest waiting cell among those whose request has room."""
         lines = [
             line for line in self._lines.values() if line.cells and has_room(line.pairing.asked.resources)
         ]
@@ -79,6 +79,7 @@ class Backlog:
             line = max(lines, key=_Line.urgency)
             asked = line.pairing.asked
             return Job(line.pairing.recipe, *line.cells.pop(), asked.resources, asked.timeout)
-        if len(self) == len(self._portraits) > 0 and has_room(self._portraits[-1].resources):
-            return self._portraits.pop()
         return None
+
+    def take_portrait(self) -> Job | None:
+        return self._portraits.pop() if self._portraits else None

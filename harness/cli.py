@@ -1,5 +1,7 @@
 """The `jpobench` command. Each command imports what it needs, so that the others stay quick."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -39,6 +41,8 @@ Address = Annotated[
     str | None, Option(metavar="ADDR", help="Join a Ray cluster: HOST:PORT or auto. Default: $RAY_ADDRESS.")
 ]
 Serial = Annotated[bool, Option("--serial", help="Run without Ray, for debugging.")]
+_MOST_CELLS_RETOLD = 2_000
+"""A larger sweep with nothing to do ends without reading everything again for its tables."""
 _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
 
 
@@ -95,10 +99,12 @@ def run(
     if dry_run:
         return
     from analysis.load_folder import without_secrets
-    from analysis.terminal import print_summary
 
     console, folder = Console(), without_secrets(summary.out)
-    print_summary(summary.load(), console)
+    if summary.computed or summary.total <= _MOST_CELLS_RETOLD:
+        from analysis.terminal import print_summary
+
+        print_summary(summary.load(), console)
     say(console, f"\nResults are in {folder}. Next: jpobench report {folder}")
     if summary.failed:
         raise RunError(
@@ -227,6 +233,10 @@ def solve(
 
 def main(arguments: list[str] | None = None) -> None:
     """Ends by raising SystemExit with the status."""
+    if arguments is None:
+        # Collecting among torch's many objects, as it is imported and at exit, costs most of a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     console = Console(stderr=True)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(console, f"Warning: {message}", "yellow")

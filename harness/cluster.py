@@ -72,7 +72,10 @@ def connect(address: str | None) -> Iterator["Cluster"]:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, handler := signal.getsignal(signal.SIGTERM))
         if address is None:
-            _start(ray, stack)
+            try:
+                _start(ray, stack)
+            except Exception as error:
+                raise RunError(f"Ray did not start: {error}\n--serial runs without it.") from error
         else:
             _join(ray, address, stack)
         if threading.current_thread() is threading.main_thread():

@@ -47,6 +47,8 @@ class Dispatcher:
         self._windows: dict[Resources, int] = {}
         self._types, self._has_gpus = cluster.node_types(), False
         self._survey()
+        while portrait := backlog.take_portrait():  # first, so that a sweep that is cut short has them
+            self._submit(_Attempt(portrait, portrait.resources))
 
     @property
     def is_done(self) -> bool:

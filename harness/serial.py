@@ -22,7 +22,7 @@ def run_serially(backlog: Backlog) -> Generator[Finished, None, None]:
     """In this process, where a debugger works; or, if cells have a timeout, in a child that can be killed."""
     child = _Child()
     try:
-        while job := backlog.take():
+        while job := backlog.take() or backlog.take_portrait():
             if job.resources.gpus is None:
                 gpus = int(torch.cuda.is_available())
                 job = replace(job, resources=job.resources.model_copy(update={"gpus": gpus}))

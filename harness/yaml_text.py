@@ -36,7 +36,8 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value.
 
 def parse_yaml(text: str, source: str) -> Any:
     try:
-        loader = _Loader("\n".join(line.rstrip() for line in text.split("\n")))  # YAML trips on a last tab
+        # YAML trips on a tab at the end of a line, and on the no-break spaces of text copied from a page.
+        loader = _Loader("\n".join(line.rstrip() for line in text.replace("\xa0", " ").split("\n")))
         node = loader.get_single_node()
         if node is None:
             return None

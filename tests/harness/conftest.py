@@ -14,6 +14,7 @@ import pytest
 from harness.cli import main
 
 KEY = ["problem", "method", "n", "seed"]
+PROGRAM = Path(sys.executable).with_name("jpobench")
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def spawn(here, tmp_path):
     started = []
     short = tempfile.mkdtemp(dir="/tmp")  # takes the Ray folders of killed drivers with it
 
-    def start(line, prefix=(), program=Path(sys.executable).with_name("jpobench"), **environment):
+    def start(line, prefix=(), program=PROGRAM, **environment):
         name = f"{short}-{len(started)}"
         log = tmp_path / f"process-{len(started)}.log"
         started.append(Process([*prefix, program, *line.split()], name, log, TMPDIR=short, **environment))

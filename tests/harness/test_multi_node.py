@@ -152,7 +152,8 @@ def test_a_node_with_other_code_is_refused_and_a_good_one_takes_over(nodes, cli,
     with (other / "methods/gd.py").open("a") as file:
         file.write("\nEDITED = True\n")
     nodes.add({"PYTHONPATH": str(other)}, num_cpus=1)
-    line = f"run --plugin toys.py --problems line --methods gd --sizes 1 --set gd.iterations=2 --address {nodes.address}"
+    grid = "--problems line --methods gd --sizes 1 --seeds 1 --set gd.iterations=2"
+    line = f"run --plugin toys.py {grid} --address {nodes.address}"
     outcome = cli(line, "--out", "out")
     assert outcome.status == 1
     assert "another version of the code than the driver (methods/gd.py differs)" in outcome.err

@@ -47,6 +47,7 @@ def cells(plan):
         CLEAN.replace("seeds: 2", "seeds: [1, 0]"),
         CLEAN.replace("seeds: 2", "seeds: 0, 1"),
         CLEAN.upper(),
+        CLEAN.replace(" ", "\xa0"),
         CLEAN.replace("learning_rate", "learning-rate"),
         CLEAN.replace("  jpo:", "  - jpo:"),
         CLEAN.replace("hidden: [8]", "<<: {hidden: [8]}"),
