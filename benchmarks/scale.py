@@ -40,29 +40,29 @@ class Stay(Method):
 
 
 @dataclass(frozen=True)
-class Cost:
+class Sample:
+    """Of the command's own process, without Ray's."""
+
     seconds: float
-    cpu_seconds: list[float]
-    megabytes: list[float]
-    """Both are samples of the command's own process, without Ray's."""
-    parts: list[int]
+    cpu_seconds: float
+    megabytes: float
+    parts: int
 
 
-def timed(folder: Path, *arguments: str) -> Cost:
-    began = time.perf_counter()
-    cpu, memory, parts = [], [], []
+def timed(folder: Path, *arguments: str) -> list[Sample]:
+    began, samples, cells = time.perf_counter(), [], folder / "out/cells"
     with tempfile.TemporaryFile("w+") as log:
         command = [str(Path(sys.executable).with_name("jpobench")), *arguments]
         process = psutil.Popen(command, cwd=folder, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
-            cpu.append(sum(process.cpu_times()[:2]))
-            memory.append(process.memory_info().rss / 1e6)
-            parts.append(len(os.listdir(cells)) if (cells := folder / "out/cells").exists() else 0)
             time.sleep(0.1)
+            cpu, memory = sum(process.cpu_times()[:2]), process.memory_info().rss / 1e6
+            parts = len(os.listdir(cells)) if cells.exists() else 0
+            samples.append(Sample(time.perf_counter() - began, cpu, memory, parts))
         if process.returncode:
             log.seek(0)
             raise SystemExit(log.read())
-    return Cost(time.perf_counter() - began, cpu, memory, parts)
+    return samples
 
 
 def bare_seconds(repeats: int = 200) -> float:
@@ -87,22 +87,17 @@ def measure_sweep(cells: int) -> dict[str, float]:
         command = ("run", "sweep.yaml", "--plugin", str(Path(__file__).resolve()), "--out", "out")
         run, resume = timed(folder, *command), timed(folder, *command)
         status, report = timed(folder, "status", "out"), timed(folder, "report", "out")
-    early, late = (
-        next(i for i, n in enumerate(run.parts) if n >= share * run.parts[-1]) for share in (0.1, 0.9)
-    )
+    early, late = (next(s for s in run if s.parts >= share * run[-1].parts) for share in (0.1, 0.9))
+    per_cell = 1000 * run[-1].parts / (cells * max(1, late.parts - early.parts))
     return {
-        "run, s": run.seconds,
-        "run with start-up and the cells' own work, ms per cell": 1000 * run.seconds / cells,
-        "driver's CPU time, ms per cell": 1000
-        * (run.cpu_seconds[late] - run.cpu_seconds[early])
-        / (0.8 * cells),
-        "driver's memory at 10% of the sweep, MB": run.megabytes[early],
-        "driver's memory at 90% of the sweep, MB": run.megabytes[late],
-        "resume with nothing to do, s": resume.seconds,
-        "  of which CPU time, s": resume.cpu_seconds[-1],
-        "status, s": status.seconds,
-        "report, s": report.seconds,
-        "  of which CPU time, s ": report.cpu_seconds[-1],
+        "run, s": run[-1].seconds,
+        "wall clock with the cells' own work, ms per cell": (late.seconds - early.seconds) * per_cell,
+        "driver's CPU time, ms per cell": (late.cpu_seconds - early.cpu_seconds) * per_cell,
+        "driver's memory at 10% of the sweep, MB": early.megabytes,
+        "driver's memory at 90% of the sweep, MB": late.megabytes,
+        "resume with nothing to do, s": resume[-1].seconds,
+        "status, s": status[-1].seconds,
+        "report, s": report[-1].seconds,
     }
 
 

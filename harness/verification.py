@@ -19,7 +19,7 @@ from harness.errors import InputError
 from harness.identity import plain
 from harness.jobs import describe
 from harness.plugins import Catalog, load_plugins
-from harness.rescoring import rescore
+from harness.rescoring import Remade, rescore
 from problems.base import Examples, Problem
 from problems.catalog import PROBLEMS
 from problems.options import OptionError
@@ -55,14 +55,13 @@ def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
         transient=True,
         disable=not console.is_terminal,
     ):
-        problem = problems[name, options]
-        examples = problem.sample(int(n), int(seed))
+        remade = Remade.of(problems[name, options], int(n), int(seed))
         for cell in group.to_dict("records"):
             key = tuple(cell[column] for column in CELL_KEY)
             table = stored.iloc[places[key]].sort_values("example")
-            found = list(_structural_faults(problem, examples, cell, table))
+            found = list(_structural_faults(remade.problem, remade.examples, cell, table))
             if not found:
-                found, rounded = _loss_faults(problem, examples, table)
+                found, rounded = _loss_faults(remade, table)
                 inexact += rounded
             faults += [f"{describe(key)}: {fault}" for fault in found]
 
@@ -122,15 +121,15 @@ def _structural_faults(
             yield "the stored truth is not that of these examples"
 
 
-def _loss_faults(problem: Problem, examples: Examples, table: pd.DataFrame) -> tuple[list[str], int]:
+def _loss_faults(remade: Remade, table: pd.DataFrame) -> tuple[list[str], int]:
     """The faults, and the number of examples that differ by rounding alone."""
-    faults, inexact, previous = [], torch.zeros(len(examples), dtype=torch.bool), None
+    faults, inexact, previous = [], torch.zeros(len(table), dtype=torch.bool), None
     for points, column in (("x", "loss"), ("fit_x", "fit_loss")):
         x, stored = torch.tensor(np.stack(table[points])), torch.tensor(table[column].to_numpy(float))
         if previous and x.equal(previous[0]) and stored.equal(previous[1]):
             continue  # not refined
         previous = x, stored
-        result = rescore(problem, examples, x, stored)
+        result = rescore(remade, x, stored)
         inexact |= result.inexact
         if wrong := result.wrong.nonzero().flatten().tolist():
             first, more = wrong[0], f" (and {len(wrong) - 1} more)" if len(wrong) > 1 else ""
