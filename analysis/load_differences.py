@@ -14,9 +14,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         return "none" if text in ("None", "nan", "<NA>") else text
 
     def entries(column: str) -> list[tuple[str, str, str]]:
-        before, after = (
-            json.loads(row[column]) if isinstance(row.get(column), str) else {} for row in (old, new)
-        )
+        before, after = (json.loads(row[column]) if isinstance(row.get(column), str) else {} for row in (old, new))
         texts = [
             (key, *(json.dumps(side[key]) if key in side else "unset" for side in (before, after)))
             for key in sorted(before.keys() | after.keys())

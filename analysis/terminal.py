@@ -24,9 +24,7 @@ _LABEL_WIDTH = 28
 _PADDING = 2
 
 
-def print_summary(
-    results: Results, console: Console, baseline: str = "bfgs", ties: str = "tolerance"
-) -> None:
+def print_summary(results: Results, console: Console, baseline: str = "bfgs", ties: str = "tolerance") -> None:
     """Print better/equal with share solved, the refinement contribution, and the wall clock by phase."""
     check_ties(ties)
     if finished(results).empty:

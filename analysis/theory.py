@@ -58,9 +58,7 @@ def _fit(shares: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, float]:
 
     # The cap on C / N puts kinks and plateaus into the misfit, so one start is not enough.
     starts = product(np.log([1.5, 15]), np.log([0.7, 7, 70]))
-    best = min(
-        (least_squares(residuals, start, bounds=_LOG_BOUNDS) for start in starts), key=lambda r: r.cost
-    )
+    best = min((least_squares(residuals, start, bounds=_LOG_BOUNDS) for start in starts), key=lambda r: r.cost)
     # Sizes share their examples, so the error is propagated from whole seeds.
     per_seed = pd.DataFrame(shares.to_numpy() @ np.linalg.pinv(best.jac).T)
     determined = np.linalg.matrix_rank(best.jac, tol=1e-5) == 2 and not best.active_mask.any()
@@ -88,9 +86,7 @@ def theory_summary(theory: pd.DataFrame) -> pd.DataFrame:
         summary.loc[curve.index, "predicted"] = predicted
         summary.loc[curve.index, "noise_only"] = noise
     order = {name: place for place, name in enumerate(["shared", *_FITTED_ON])}
-    return summary.sort_values(
-        "experiment", key=lambda names: names.map(order), kind="stable", ignore_index=True
-    )
+    return summary.sort_values("experiment", key=lambda names: names.map(order), kind="stable", ignore_index=True)
 
 
 def theory_figure(theory: pd.DataFrame) -> Figure:
@@ -129,9 +125,7 @@ def theory_figure(theory: pd.DataFrame) -> Figure:
         for panel in axes.flat:
             _label(panel)
         seeds = theory.seed.nunique()
-        figure.supxlabel(
-            f"Points: measured, with 95% intervals (seeds: {seeds}). Lines: theory.", size="medium"
-        )
+        figure.supxlabel(f"Points: measured, with 95% intervals (seeds: {seeds}). Lines: theory.", size="medium")
     return figure
 
 

@@ -32,13 +32,9 @@ def time_growth() -> Iterator[Growth]:
     jpo = methods.get("jpo", iterations=5, learning_rate=1e-3, refine=False)
     for name in ("wave-packet", "ks"):
         for label, method, runs in (("5 JPO steps", jpo, 3), ("bfgs", methods.get("bfgs"), 1)):
-            cells = [
-                [measure(problems.get(name), method, n=n, seed=0).cell for _ in range(runs)] for n in SIZES
-            ]
+            cells = [[measure(problems.get(name), method, n=n, seed=0).cell for _ in range(runs)] for n in SIZES]
             seconds = [median(cell["fit_seconds"] for cell in repeats) for repeats in cells]
-            yield Growth(
-                f"{label} on {name}", seconds, [repeats[0]["forward_calls"] for repeats in cells], runs
-            )
+            yield Growth(f"{label} on {name}", seconds, [repeats[0]["forward_calls"] for repeats in cells], runs)
 
 
 def memory_growth() -> Iterator[tuple[str, list[int]]]:

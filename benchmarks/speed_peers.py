@@ -153,17 +153,13 @@ def bfgs_wave_packet() -> Iterator[Comparison]:
     ours = partial(_our_bfgs, problem, examples)
     (our_seconds, task), (peer_seconds, losses) = in_turns(ours, minimize, rounds=1, ours_per_round=5)
     note = f"median of 5; the peer ran once, with its thread per example; {_same_ends(task, losses)}"
-    yield Comparison(
-        "bfgs on wave-packet, N=256", "`phiml.math.minimize`", our_seconds, peer_seconds, 5, note
-    )
+    yield Comparison("bfgs on wave-packet, N=256", "`phiml.math.minimize`", our_seconds, peer_seconds, 5, note)
 
 
 class _PlainNetwork(nn.Module):
     """G2S as one would first write it."""
 
-    def __init__(
-        self, features: Features, blocks: tuple[int, ...], hidden: tuple[int, ...], outputs: int
-    ) -> None:
+    def __init__(self, features: Features, blocks: tuple[int, ...], hidden: tuple[int, ...], outputs: int) -> None:
         super().__init__()
         self.layers = nn.Sequential()
         for before, after in pairwise([features.channels, *blocks]):
@@ -197,9 +193,7 @@ def jpo_step() -> Iterator[Comparison]:
 
     for method in (ours, plain):
         train(replace(method, iterations=2))
-    (our_seconds, weights), (peer_seconds, peer_weights) = in_turns(
-        partial(train, ours), partial(train, plain), 5
-    )
+    (our_seconds, weights), (peer_seconds, peer_weights) = in_turns(partial(train, ours), partial(train, plain), 5)
     note = f"medians of 5 x 50 steps, with simulator and Adam; {weights:,} and {peer_weights:,} weights"
     yield Comparison(
         "a JPO step on wave-packet, N=128",
@@ -218,9 +212,7 @@ def _sweep(grid: str, cores: list[int]) -> tuple[float, pd.Series]:
     allowed = os.sched_getaffinity(0)
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", "from harness.cli import main; main()", "run", *grid.split(), *mode]
-        run = partial(
-            subprocess.run, env=environment | {"CUDA_VISIBLE_DEVICES": ""}, capture_output=True, text=True
-        )
+        run = partial(subprocess.run, env=environment | {"CUDA_VISIBLE_DEVICES": ""}, capture_output=True, text=True)
         os.sched_setaffinity(0, cores)
         try:
             seconds, result = timed(lambda: run([*command, "--out", folder]))

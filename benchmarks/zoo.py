@@ -94,9 +94,7 @@ class Decays(Problem):
 
     name = "decays"
     parameters = tuple(
-        Parameter(f"{name}{k}", *ends)
-        for k in (1, 2, 3)
-        for name, ends in {"a": (0.1, 1), "rate": (0.1, 1e3)}.items()
+        Parameter(f"{name}{k}", *ends) for k in (1, 2, 3) for name, ends in {"a": (0.1, 1), "rate": (0.1, 1e3)}.items()
     )
     tie_atol = 1e-24
 

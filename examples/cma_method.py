@@ -35,9 +35,7 @@ class CMAES(Method):
         rng = np.random.default_rng(example.seed)
         options = {"randn": lambda *shape: rng.standard_normal(shape), "seed": np.nan, "verbose": -9}
         # cma needs at least two dimensions; a spare one does no harm.
-        strategy = cma.CMAEvolutionStrategy(
-            np.zeros(max(d, 2)), self.spread, {**options, "popsize": self.population}
-        )
+        strategy = cma.CMAEvolutionStrategy(np.zeros(max(d, 2)), self.spread, {**options, "popsize": self.population})
         for _ in range(self.generations):
             members = strategy.ask()
             losses = example.loss(example.start + width * np.array(members)[:, :d])

@@ -41,6 +41,4 @@ class Dye(Problem):
 
     def draw(self, rng: np.random.Generator) -> Draw:
         angle = 2 * np.pi * (np.arange(CELLS) / CELLS - rng.random())
-        return Draw(
-            self.draw_parameters(rng), context={"dye": np.exp(rng.uniform(2, 5) * (np.cos(angle) - 1))}
-        )
+        return Draw(self.draw_parameters(rng), context={"dye": np.exp(rng.uniform(2, 5) * (np.cos(angle) - 1))})

@@ -72,9 +72,7 @@ class Backlog:
 
     def take(self, has_room: Callable[[Resources], bool] = lambda _: True) -> Job | None:
         """The longest waiting cell among those whose request has room."""
-        lines = [
-            line for line in self._lines.values() if line.cells and has_room(line.pairing.asked.resources)
-        ]
+        lines = [line for line in self._lines.values() if line.cells and has_room(line.pairing.asked.resources)]
         if lines:
             line = max(lines, key=_Line.urgency)
             asked = line.pairing.asked

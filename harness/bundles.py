@@ -28,9 +28,7 @@ class Bundle:
 
     @cached_property
     def package(self) -> str:
-        return (
-            PREFIX + hashlib.sha256(repr((self.folder, sorted(self.files.items()))).encode()).hexdigest()[:12]
-        )
+        return PREFIX + hashlib.sha256(repr((self.folder, sorted(self.files.items()))).encode()).hexdigest()[:12]
 
     def load(self, file: str) -> ModuleType:
         if _FINDER not in sys.meta_path:

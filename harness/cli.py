@@ -27,16 +27,12 @@ app = typer.Typer(
 )
 
 Folder = Annotated[str, Argument(metavar="DIR", help="A result folder: a path, or a URI such as s3://.")]
-Folders = Annotated[
-    list[str], Argument(metavar="DIR...", help="Result folders: paths, or URIs such as s3://.")
-]
+Folders = Annotated[list[str], Argument(metavar="DIR...", help="Result folders: paths, or URIs such as s3://.")]
 Plugins = Annotated[
     list[Path] | None,
     Option("--plugin", metavar="FILE.py", help="Your own methods and problems; repeatable."),
 ]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="LABEL.OPTION=VALUE", help="Set an option; repeatable.")
-]
+Settings = Annotated[list[str] | None, Option("--set", metavar="LABEL.OPTION=VALUE", help="Set an option; repeatable.")]
 Address = Annotated[
     str | None, Option(metavar="ADDR", help="Join a Ray cluster: HOST:PORT or auto. Default: $RAY_ADDRESS.")
 ]
@@ -48,24 +44,16 @@ _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
 
 @app.command()
 def run(
-    sweep: Annotated[
-        str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair or a file.")
-    ] = None,
-    problems: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")
-    ] = None,
-    methods: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")
-    ] = None,
+    sweep: Annotated[str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair or a file.")] = None,
+    problems: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,
+    methods: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,
     sizes: Annotated[list[str] | None, Option(metavar="4,16", help="Numbers of examples, N.")] = None,
     seeds: Annotated[str | None, Option(metavar="K", help="Seeds 0 to K-1, or a list such as 3,4.")] = None,
     out: Annotated[str | None, Option(metavar="DIR", help="A path or URI. Default: results/NAME.")] = None,
     settings: Settings = None,
     plugins: Plugins = None,
     budget: Annotated[str | None, _BUDGET] = None,
-    timeout: Annotated[
-        float | None, Option(metavar="SECONDS", help="The longest that a cell may run.")
-    ] = None,
+    timeout: Annotated[float | None, Option(metavar="SECONDS", help="The longest that a cell may run.")] = None,
     address: Address = None,
     patience: Annotated[
         float | None, Option(metavar="SECONDS", help="How long to wait for a node that fits a cell.")
@@ -107,18 +95,14 @@ def run(
         print_summary(summary.load(), console)
     say(console, f"\nResults are in {folder}. Next: jpobench report {folder}")
     if summary.failed:
-        raise RunError(
-            f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them."
-        )
+        raise RunError(f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them.")
 
 
 @app.command()
 def report(
     dirs: Folders,
     out: Annotated[str | None, Option(metavar="DIR", help="Default: report/ in the first folder.")] = None,
-    baseline: Annotated[
-        str, Option(metavar="LABEL", help="The method that others are scored against.")
-    ] = "bfgs",
+    baseline: Annotated[str, Option(metavar="LABEL", help="The method that others are scored against.")] = "bfgs",
     ties: Annotated[str, Option(metavar="tolerance|exact", help="When two losses are equal.")] = "tolerance",
     with_reference: Annotated[bool, Option("--with-reference", help="Add the shipped results.")] = False,
 ) -> None:
@@ -183,9 +167,7 @@ def new(
 ) -> None:
     """Write a short plug-in file that already works."""
     if kind.casefold() not in ("method", "problem"):
-        raise InputError(
-            f'cannot make a new "{kind}"; write `jpobench new method NAME` or `new problem NAME`'
-        )
+        raise InputError(f'cannot make a new "{kind}"; write `jpobench new method NAME` or `new problem NAME`')
     from harness.scaffold import write_template
 
     write_template(kind.casefold(), name)
@@ -202,9 +184,7 @@ def check(file: Annotated[Path, Argument(metavar="FILE.py")]) -> None:
 @app.command()
 def solve(
     problem: Annotated[str, Argument(metavar="PROBLEM")],
-    data: Annotated[
-        Path, Argument(metavar="DATA_FILE", help="CSV, TSV, Parquet, NPY or NPZ; a row per example.")
-    ],
+    data: Annotated[Path, Argument(metavar="DATA_FILE", help="CSV, TSV, Parquet, NPY or NPZ; a row per example.")],
     out: Annotated[Path, Option(metavar="FILE.csv", help="The parameters and loss of each example.")],
     method: Annotated[str, Option(metavar="NAME", help="Any method of `jpobench list`.")] = "auto",
     plugins: Plugins = None,
@@ -255,6 +235,4 @@ def main(arguments: list[str] | None = None) -> None:
 def _is_bad_input(error: ValueError) -> bool:
     # Importing OptionError would import torch, and none can have been raised if its module is not loaded.
     options = sys.modules.get("problems.options")
-    return isinstance(error, InputError | ResultsError) or bool(
-        options and isinstance(error, options.OptionError)
-    )
+    return isinstance(error, InputError | ResultsError) or bool(options and isinstance(error, options.OptionError))

@@ -36,9 +36,7 @@ class _Attempt:
 
 
 class Dispatcher:
-    def __init__(
-        self, cluster: Cluster, backlog: Backlog, patience: float | None, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, cluster: Cluster, backlog: Backlog, patience: float | None, say: Callable[[str], None]) -> None:
         self._cluster, self._backlog, self._patience, self._say = cluster, backlog, patience, say
         self._attempts: dict[Call, _Attempt] = {}
         self._in_flight: Counter[Resources] = Counter()
@@ -127,9 +125,7 @@ class Dispatcher:
         self._windows.clear()
 
     def _resolved(self, request: Resources) -> Resources:
-        return (
-            request if request.gpus is not None else request.model_copy(update={"gpus": int(self._has_gpus)})
-        )
+        return request if request.gpus is not None else request.model_copy(update={"gpus": int(self._has_gpus)})
 
     def _slots(self, resources: Resources) -> int:
         return sum(_fit(resources, node) for name, node in self._nodes.items() if name not in self._refusals)
@@ -137,24 +133,18 @@ class Dispatcher:
     def _window(self, request: Resources) -> int:
         """Enough that no worker idles while we save, and that an autoscaler sees a demand."""
         if request not in self._windows:
-            self._windows[request] = 2 * self._slots(self._resolved(request)) + (
-                4 if self._types == [] else 32
-            )
+            self._windows[request] = 2 * self._slots(self._resolved(request)) + (4 if self._types == [] else 32)
         return self._windows[request]
 
     def _give_up_homeless(self) -> list[Finished]:
         waiting = {attempt.job.resources for attempt in self._attempts.values() if attempt.node is None}
         homeless = {resources for resources in waiting if not self._slots(resources)}
-        since = self._homeless_since = {
-            key: at for key, at in self._homeless_since.items() if key in homeless
-        }
+        since = self._homeless_since = {key: at for key, at in self._homeless_since.items() if key in homeless}
         ended: list[Finished] = []
         for resources in homeless:
             patience = self._patience_with(resources)
             if resources not in since and patience:
-                self._say(
-                    f"No node has {resources} for a cell; waiting up to {patience:g} s for one (--patience)"
-                )
+                self._say(f"No node has {resources} for a cell; waiting up to {patience:g} s for one (--patience)")
             if time.monotonic() - since.setdefault(resources, time.monotonic()) >= patience:
                 ended += self._give_up(resources)
         return ended
@@ -173,10 +163,7 @@ class Dispatcher:
         return next(reasons, None)
 
     def _give_up(self, resources: Resources) -> list[Finished]:
-        most = {
-            key: max((node.get(key, 0) for node in self._nodes.values()), default=0)
-            for key in _amounts(resources)
-        }
+        most = {key: max((node.get(key, 0) for node in self._nodes.values()), default=0) for key in _amounts(resources)}
         failure = Failure(
             self._refusal(resources)
             or f"no node can meet the request for {resources}; the most on any node is {most['CPU']:g} CPU, "

@@ -17,9 +17,7 @@ _LOG_SECONDS = 30
 
 
 def _text(message: object, style: str = "") -> Text:
-    return Text(
-        "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message)), style=style
-    )
+    return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message)), style=style)
 
 
 def say(console: Console, message: object, style: str = "") -> None:

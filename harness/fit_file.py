@@ -63,12 +63,8 @@ def fit_file(
     if observed.labels is not None:
         columns.append(("id", [csv_text(label) for label in observed.labels]))
     columns += zip((csv_text(p.name) for p in simulator.parameters), to_numpy(task.best_x).T, strict=True)
-    _write(
-        pd.concat([pd.Series(values, name=name) for name, values in [*columns, ("loss", loss)]], axis=1), out
-    )
-    print(
-        f"Wrote {out}: {task.n} examples, median loss {np.median(loss):.3g}, {task.calls / task.n:.0f} calls each."
-    )
+    _write(pd.concat([pd.Series(values, name=name) for name, values in [*columns, ("loss", loss)]], axis=1), out)
+    print(f"Wrote {out}: {task.n} examples, median loss {np.median(loss):.3g}, {task.calls / task.n:.0f} calls each.")
     if diverged := int(np.isinf(loss).sum()):
         print(f"{diverged} of them have an infinite loss: the simulation diverged at every point tried.")
 
@@ -77,9 +73,7 @@ def read_observations(problem: Problem, data: Path, context_files: dict[str, Pat
     """The target and the context, in the shapes that the problem's own examples have."""
     table = open_table(data)
     if len(table) > MOST_EXAMPLES:
-        raise InputError(
-            f"{data}: {len(table):,} examples are past the limit of {MOST_EXAMPLES:,}; split the file"
-        )
+        raise InputError(f"{data}: {len(table):,} examples are past the limit of {MOST_EXAMPLES:,}; split the file")
     model = problem.sample(1, 0)
     shapes = {name: tuple(value.shape[1:]) for name, value in {**model.context, TARGET: model.target}.items()}
     for name in context_files.keys() - model.context.keys():
@@ -89,9 +83,7 @@ def read_observations(problem: Problem, data: Path, context_files: dict[str, Pat
     for name, path in context_files.items():
         extra = match(open_table(path), {name: shapes[name]}, name)
         if len(extra.arrays[name]) != len(arrays[TARGET]):
-            raise InputError(
-                f"{path}: {len(extra.arrays[name])} examples, but {data} has {len(arrays[TARGET])}"
-            )
+            raise InputError(f"{path}: {len(extra.arrays[name])} examples, but {data} has {len(arrays[TARGET])}")
         if extra.labels and main.labels and extra.labels != main.labels:
             raise InputError(f"{path}: its index differs from that of {data}; put the rows in the same order")
         arrays |= extra.arrays
@@ -130,6 +122,4 @@ def _write(frame: pd.DataFrame, out: Path) -> None:
             partial.replace(out)
     except OSError as error:
         print(text, end="")
-        raise RunError(
-            f"{out} cannot be written ({error.strerror}), so the result is printed above"
-        ) from None
+        raise RunError(f"{out} cannot be written ({error.strerror}), so the result is printed above") from None

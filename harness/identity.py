@@ -50,9 +50,7 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(to_json(parts).encode()).hexdigest()[:32]
 
 
-def fingerprinted(
-    settings: Mapping[str, Any], origins: Mapping[str, list[str]], reader: Reader
-) -> dict[str, Any]:
+def fingerprinted(settings: Mapping[str, Any], origins: Mapping[str, list[str]], reader: Reader) -> dict[str, Any]:
     """These columns of `cells`, with `sources` and both fingerprints as the source files are now."""
     problem, method = reader.digests(*origins["problem"]), reader.digests(*origins["method"])
     measurement = reader.digests(MEASUREMENT)

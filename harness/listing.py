@@ -24,9 +24,7 @@ def print_catalog(plugins: list[Path], console: Console) -> None:
         print_table(console, (registry.kind, "what it is, and its options with their defaults"), rows)
         console.print()
     headers = {name: (PRESETS / f"{name}.yaml").read_text().partition("\n")[0] for name in preset_names()}
-    print_table(
-        console, ("preset", "what it is"), [(name, line.lstrip("# ")) for name, line in headers.items()]
-    )
+    print_table(console, ("preset", "what it is"), [(name, line.lstrip("# ")) for name, line in headers.items()])
     say(console, "\nSet an option with --set NAME.OPTION=VALUE.")
 
 

@@ -31,9 +31,7 @@ def locked(folder: Folder) -> Iterator[None]:
 
 
 def _in_use(folder: Folder, advice: str = "") -> InputError:
-    return InputError(
-        f"{folder.name}: in use by another jpobench run; wait for it, or choose another --out{advice}"
-    )
+    return InputError(f"{folder.name}: in use by another jpobench run; wait for it, or choose another --out{advice}")
 
 
 def _lock_file(folder: Folder, stack: ExitStack) -> bool:
@@ -78,9 +76,7 @@ def _lease(folder: Folder) -> Iterator[None]:
 def _break_or_refuse(folder: Folder, theirs: str, mine: str) -> None:
     holder = folder.read_json(theirs) or {}
     # Both times are the server's, so the drivers' clocks do not matter.
-    then, now = (
-        info.mtime for info in folder.filesystem.get_file_info([folder.path(theirs), folder.path(mine)])
-    )
+    then, now = (info.mtime for info in folder.filesystem.get_file_info([folder.path(theirs), folder.path(mine)]))
     left = LEASE_SECONDS - (now - then).total_seconds() if then and now else 0
     if left > 0 and not (holder.get("machine") == _machine() and _has_ended(holder["pid"])):
         who = f"process {holder.get('pid')} on {holder.get('host')}"

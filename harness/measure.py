@@ -94,9 +94,7 @@ class _Same:
 
 
 @lru_cache(maxsize=8)
-def _prepared(
-    key: _Same, n: int, seed: int, device: str, threads: int
-) -> tuple[Examples, list[float | None]]:
+def _prepared(key: _Same, n: int, seed: int, device: str, threads: int) -> tuple[Examples, list[float | None]]:
     """The examples and the loss of their refined truth. Making them also warms up the simulator."""
     problem = key.problem
     _seed_global_generators(derive_seed("examples", problem.name, seed))
@@ -154,9 +152,7 @@ def _pinned(threads: int) -> Iterator[None]:
 
 
 def _curves(checkpoints: list[Checkpoint]) -> dict[str, Any]:
-    columns = {
-        field.name: [getattr(point, field.name) for point in checkpoints] for field in fields(Checkpoint)
-    }
+    columns = {field.name: [getattr(point, field.name) for point in checkpoints] for field in fields(Checkpoint)}
     for name in columns.keys() - {"stage", "step", "calls"}:
         # Curves are only drawn, and seven digits compress to half the size of sixteen.
         mantissa, exponent = np.frexp(np.array(columns[name]))

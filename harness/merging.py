@@ -41,9 +41,7 @@ def merge_folders(locations: Sequence[str], out: str) -> int:
                 pieces = (
                     rows
                     for source in sources
-                    for rows in read_cells(
-                        source, {k: chosen[k][1].part for k in keys if chosen[k][0] is source}
-                    )
+                    for rows in read_cells(source, {k: chosen[k][1].part for k in keys if chosen[k][0] is source})
                 )
                 write_part(target, new_part_name(), _in_order(Rows.joined(pieces)), compact=True)
         except OSError as error:

@@ -114,9 +114,7 @@ def _pairings(pairs: list[Pair], catalog: Catalog) -> Iterator[Pairing]:
             columns={**identity, **_described(problem), "commit": revision},
             installed={**shared, **_installed(sources, origins, catalog)},
         )
-        planned = Planned(
-            pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins
-        )
+        planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
         yield Pairing(pair, recipe, planned)
 
 
@@ -127,8 +125,7 @@ def _installed(sources: dict[str, str], origins: dict[str, list[str]], catalog: 
     return {
         key: digest
         for key, digest in sources.items()
-        if (file := key.partition(":")[0]) not in travelling
-        and file.removesuffix(".py").split("/")[0] in packages
+        if (file := key.partition(":")[0]) not in travelling and file.removesuffix(".py").split("/")[0] in packages
     }
 
 
@@ -171,9 +168,7 @@ def sweep_text(plan: Plan) -> str:
             }
         )
     plugins = [str(path) for path in plan.plugins]
-    content = _filled(
-        {"plugins": plugins, "budget": pairs[0].budget, "methods": methods, "problems": problems}
-    )
+    content = _filled({"plugins": plugins, "budget": pairs[0].budget, "methods": methods, "problems": problems})
     return yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
 
 

@@ -4,9 +4,10 @@ import inspect
 import os
 import traceback
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from harness.bundles import Bundle
 from harness.errors import InputError
@@ -112,6 +113,21 @@ def _classes(module: ModuleType, bundle: Bundle, shown: str) -> dict[str, type]:
     return found
 
 
-def _check_fields(cls: type, shown: str) -> None:
+def _check_fields(cls: Any, shown: str) -> None:
+    # Either slip would leave an option silently at its inherited default.
+    own, known = inspect.get_annotations(cls), cls.__dataclass_fields__
+    if "__dataclass_fields__" not in vars(cls):
+        for name, hint in own.items():
+            if "ClassVar" not in str(hint) and (name not in known or name in {f.name for f in fields(cls)}):
+                raise InputError(
+                    f'{shown}: put @dataclass(frozen=True) above {cls.__name__}, to make "{name}" an option'
+                )
+    for option in fields(cls):
+        if option.name in vars(cls) and option.name not in own:
+            kind = type(vars(cls)[option.name]).__name__
+            raise InputError(
+                f"{shown}: {cls.__name__}.{option.name} has no effect without a type; write "
+                f"`{option.name}: {kind} = ...`, in a class with @dataclass(frozen=True)"
+            )
     if issubclass(cls, Problem) and not getattr(cls, "parameters", None):
         raise InputError(f"{shown}: {cls.__name__} needs `parameters`, a tuple of problems.Parameter")

@@ -26,9 +26,7 @@ def portrait(problem: Problem, label: str) -> pa.Table:
     task, objective = Task(problem, example), Objective(problem, example.context, example.target)
 
     def losses(x: np.ndarray) -> np.ndarray:
-        return to_numpy(
-            objective.evaluate(torch.tensor(x).to(task.low), torch.zeros(len(x), dtype=torch.long)).loss
-        )
+        return to_numpy(objective.evaluate(torch.tensor(x).to(task.low), torch.zeros(len(x), dtype=torch.long)).loss)
 
     start = to_numpy(task.start)[0]
     began = time.perf_counter()
@@ -36,9 +34,7 @@ def portrait(problem: Problem, label: str) -> pa.Table:
     affordable = min(MOST_POINTS, int(4 * SECONDS / (time.perf_counter() - began)))
     shown = problem.parameters[:2]
     count = max(3, min(1024, affordable) if len(shown) == 1 else math.isqrt(affordable))
-    grid = np.stack(np.meshgrid(*(np.linspace(p.low, p.high, count) for p in shown)), -1).reshape(
-        -1, len(shown)
-    )
+    grid = np.stack(np.meshgrid(*(np.linspace(p.low, p.high, count) for p in shown)), -1).reshape(-1, len(shown))
 
     points = np.tile(start if example.truth is None else to_numpy(example.truth)[0], (len(grid), 1))
     best = points[0].copy()

@@ -113,9 +113,7 @@ def run(
         if work.computed or work.to_restore or not index.is_tidy:
             from harness.compute import Session, compute  # here, so that bad input is refused sooner
 
-            failed = compute(
-                Session(folder, console, interrupts, command, patience), plan, index, work, cluster
-            )
+            failed = compute(Session(folder, console, interrupts, command, patience), plan, index, work, cluster)
     return Summary(location, work.total, work.computed, failed)
 
 

@@ -5,24 +5,24 @@ import re
 import shlex
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Template
 
 from harness.errors import InputError
 from methods.catalog import METHODS
 from problems.catalog import PROBLEMS
+from problems.registry import Registry
 
 
 def write_template(kind: str, name: str) -> Path:
     """Write NAME.py into the working folder, never over an existing file, and say what to do next."""
-    registries = {"method": METHODS, "problem": PROBLEMS}
+    registries: dict[str, Registry[Any]] = {"method": METHODS, "problem": PROBLEMS}
     if kind not in registries:
         raise InputError(f'there is a template for "method" and one for "problem", not for "{kind}"')
     name = name.removesuffix(".py")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
-        raise InputError(
-            f'"{name}" will not do as a name: use up to 64 letters, digits, - and _, a letter first'
-        )
+        raise InputError(f'"{name}" will not do as a name: use up to 64 letters, digits, - and _, a letter first')
     if name.casefold() in map(str.casefold, registries[kind].names()):
         raise InputError(f'a {kind} named "{name}" exists already; choose another name')
 
@@ -33,9 +33,7 @@ def write_template(kind: str, name: str) -> Path:
     path = Path(f"{name.replace('-', '_')}.py")
     try:
         with path.open("x", encoding="utf-8") as file:
-            file.write(
-                Template(template, keep_trailing_newline=True).render(name=name, class_name=class_name)
-            )
+            file.write(Template(template, keep_trailing_newline=True).render(name=name, class_name=class_name))
     except FileExistsError:
         raise InputError(f"{path} exists already; move it away or choose another name") from None
     except OSError as error:

@@ -65,9 +65,7 @@ def select(
                 continue
             method = Choice(label, str(entry.name))
             if problem_label not in own_problems or label not in own_methods:
-                method = method.updated(
-                    _paper().methods.get(method.name, MethodEntry()).options if borrow else {}
-                )
+                method = method.updated(_paper().methods.get(method.name, MethodEntry()).options if borrow else {})
                 method = method.updated(paper.methods.get(method.name, PairEntry()).options)
             method = method.updated(entry.options).updated(pairing.options)
             levels = (flags, pairing, entry, problem_entry, sweep)
@@ -134,9 +132,7 @@ def _pair(problem: Choice, method: Choice, levels: Sequence[Grid], budget: int |
         raise InputError(f'{source}: no sizes for "{problem.label}"; add a "sizes:" list, or give --sizes')
     requests = [level.resources for level in levels]
     resources = Resources(**{key: first(requests, key) for key in Resources.model_fields})
-    return Pair(
-        problem, method, sizes, first(levels, "seeds") or [0], budget, first(levels, "timeout"), resources
-    )
+    return Pair(problem, method, sizes, first(levels, "seeds") or [0], budget, first(levels, "timeout"), resources)
 
 
 def _with_setting(pairs: list[Pair], setting: str) -> list[Pair]:

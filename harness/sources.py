@@ -65,9 +65,7 @@ class Reader:
         pending = [start]
         while pending:
             source = pending.pop()
-            found = [
-                file for entry in _imports(trees[source]) for file in self._targets(source, entry, start)
-            ]
+            found = [file for entry in _imports(trees[source]) for file in self._targets(source, entry, start)]
             if source.is_ours and source.file in _CATALOGS and not start.is_ours:
                 found += _asked_for_by_name(trees[source], trees)
             for target in found:

@@ -61,9 +61,7 @@ def read_index(folder: Folder) -> Index:
             index.unfinished.append(part.name)
         cells = part.rows.cells
         columns = ["status", "error", "fit_seconds", "refine_seconds", "fingerprint"]
-        for place, (key, row) in enumerate(
-            zip(keys_of(cells), cells.select(columns).to_pylist(), strict=True)
-        ):
+        for place, (key, row) in enumerate(zip(keys_of(cells), cells.select(columns).to_pylist(), strict=True)):
             if row["fingerprint"] not in identities:
                 identities[row["fingerprint"]] = {name: cells[name][place].as_py() for name in IDENTITY}
             seconds = (row["fit_seconds"] or 0) + (row["refine_seconds"] or 0)
@@ -83,9 +81,7 @@ def rows_of(finished: Finished) -> Rows:
         row = {**dict(zip(CELL_KEY, job.key, strict=True)), **job.recipe.columns, **vars(result)}
         nothing = Rows.joined([])
         return Rows(pa.Table.from_pylist([row], CELLS), nothing.examples, nothing.curves)
-    batches = {
-        name: pa.ipc.read_record_batch(result.batches[name], schema) for name, schema in TABLES.items()
-    }
+    batches = {name: pa.ipc.read_record_batch(result.batches[name], schema) for name, schema in TABLES.items()}
     return Rows(**{name: pa.Table.from_batches([batch]) for name, batch in batches.items()})
 
 

@@ -65,9 +65,7 @@ def _whole_above_one(amount: float) -> float:
 def _by_label(value: Any) -> Any:
     if not isinstance(value, dict):
         items = [] if value is None else _listed(value)
-        pairs = [
-            pair for item in items for pair in (item if isinstance(item, dict) else {item: None}).items()
-        ]
+        pairs = [pair for item in items for pair in (item if isinstance(item, dict) else {item: None}).items()]
     else:
         pairs = list(value.items())
     labels = [str(label).strip() for label, _ in pairs]
@@ -100,9 +98,7 @@ _Number = BeforeValidator(_no_truth_value)
 _Size = Annotated[int, _Number, Field(ge=1, le=LARGEST_SIZE)]
 _Seed = Annotated[int, _Number, Field(ge=0, lt=2**53)]
 Sizes = Annotated[list[_Size], BeforeValidator(_listed), Field(min_length=1), AfterValidator(_distinct)]
-Seeds = Annotated[
-    list[_Seed], BeforeValidator(_count_or_list), Field(min_length=1), AfterValidator(_distinct)
-]
+Seeds = Annotated[list[_Seed], BeforeValidator(_count_or_list), Field(min_length=1), AfterValidator(_distinct)]
 Seconds = Annotated[float, _Number, Field(gt=0)]
 Budget = Annotated[int, _Number, Field(ge=1, le=10**12)]
 _Options = Annotated[dict[str, Any], AfterValidator(_each_once)]
@@ -182,8 +178,6 @@ class ProblemEntry(MethodEntry):
 
 class Sweep(Grid):
     budget: Budget | None = None
-    plugins: Annotated[
-        list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-    ] = []
+    plugins: Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)] = []
     methods: Annotated[dict[str, MethodEntry], BeforeValidator(_by_label)] = {}
     problems: Annotated[dict[str, ProblemEntry], BeforeValidator(_by_label)] = {}

@@ -56,9 +56,7 @@ def imports(tree: ast.AST) -> Iterator[Import]:
                 yield from (Import(alias.name) for alias in names)
             case ast.ImportFrom(module, names, level):
                 yield from (Import(module or "", level, a.name, a.asname or a.name) for a in names)
-            case ast.Call(
-                ast.Name("import_module") | ast.Attribute(_, "import_module"), [ast.Constant(str(name))]
-            ):
+            case ast.Call(ast.Name("import_module") | ast.Attribute(_, "import_module"), [ast.Constant(str(name))]):
                 yield Import(name)
 
 
@@ -68,10 +66,7 @@ def strings(tree: ast.AST) -> set[str]:
 
 
 def only_reexports(tree: ast.Module) -> bool:
-    return all(
-        _inert(node) or isinstance(node, ast.ImportFrom) or _defined(node) == {"__all__"}
-        for node in tree.body
-    )
+    return all(_inert(node) or isinstance(node, ast.ImportFrom) or _defined(node) == {"__all__"} for node in tree.body)
 
 
 def without_other_classes(tree: ast.Module, keep: str) -> ast.Module:

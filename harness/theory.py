@@ -33,9 +33,7 @@ def run_theory(out: str, seeds: int = 1000, address: str | None = None, serial: 
     batches = [range(first, min(first + _BATCH, seeds)) for first in range(0, seeds, _BATCH)]
     parts = map(_measure, batches) if serial else map_remote(_measure, batches, address)
     errors = Console(stderr=True)
-    shown = track(
-        parts, "Seeds", len(batches), console=errors, transient=True, disable=not errors.is_terminal
-    )
+    shown = track(parts, "Seeds", len(batches), console=errors, transient=True, disable=not errors.is_terminal)
     order = [(name, "ascending") for name in ("experiment", "reduction", "n", "seed")]
     table = pa.concat_tables(shown).sort_by(order)
 

@@ -36,9 +36,7 @@ def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
     faults = [f"Damaged: {part.damage}" for part in parts if part.damage]
     rows = Rows.joined(part.rows for part in parts)
     cells = rows.cells.to_pandas()
-    faults += [
-        f"{describe(key)}: stored twice" for key in cells.loc[cells.duplicated(CELL_KEY), CELL_KEY].values
-    ]
+    faults += [f"{describe(key)}: stored twice" for key in cells.loc[cells.duplicated(CELL_KEY), CELL_KEY].values]
     cells = cells[cells["status"] == "ok"].drop_duplicates(CELL_KEY, keep=False)
     catalog = load_plugins(plugins or _recorded_plugins(folder, set(cells["problem_name"])))
     problems = {key: _problem(catalog, *key) for key, _ in cells.groupby(_SET[:2])}
@@ -69,9 +67,7 @@ def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
         say(console, fault, "red")
     if faults:
         say(console, f"Not verified: {count(len(faults), 'fault')} in {count(len(cells))}.")
-        say(
-            console, "If the code of a problem has changed since, `jpobench status` shows its cells as stale."
-        )
+        say(console, "If the code of a problem has changed since, `jpobench status` shows its cells as stale.")
     else:
         exact = f"{inexact:,} differ by rounding alone" if inexact else "all to the last bit"
         checked = f"{count(int(cells['n'].sum()), 'example')} in {count(len(cells))}"
@@ -98,15 +94,11 @@ def _problem(catalog: Catalog, name: str, options: str) -> Problem:
     except OptionError:
         raise InputError(f'the problem "{name}" is not known here; give its file with --plugin') from None
     defaults = {field.name: plain(field.default) for field in fields(cls) if field.default is not MISSING}
-    changed = {
-        key: value for key, value in json.loads(options).items() if defaults.get(key, MISSING) != value
-    }
+    changed = {key: value for key, value in json.loads(options).items() if defaults.get(key, MISSING) != value}
     return catalog.problems.create(name, changed)
 
 
-def _structural_faults(
-    problem: Problem, examples: Examples, cell: dict, table: pd.DataFrame
-) -> Iterator[str]:
+def _structural_faults(problem: Problem, examples: Examples, cell: dict, table: pd.DataFrame) -> Iterator[str]:
     if list(table["example"]) != list(range(len(examples))):
         yield "its examples are not numbered from 0 to N-1"
     for column in ("tie_atol", "tie_rtol"):
@@ -115,9 +107,7 @@ def _structural_faults(
     for column in ("x", "fit_x", *(() if examples.truth is None else ("truth",))):
         if any(np.shape(point) != (len(problem.parameters),) for point in table[column]):
             yield f"{column} does not have the problem's {len(problem.parameters)} parameters"
-        elif column == "truth" and not np.allclose(
-            np.stack(table[column]), np.asarray(examples.truth), 1e-6, 0
-        ):
+        elif column == "truth" and not np.allclose(np.stack(table[column]), np.asarray(examples.truth), 1e-6, 0):
             yield "the stored truth is not that of these examples"
 
 

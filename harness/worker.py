@@ -47,9 +47,7 @@ def work(job: Job) -> Iterator[Started | Success | Failure]:
         return
     yield Started()
     try:
-        result: Success | Failure = (
-            _portrait(job, problem) if job.is_portrait else _cell(job, problem, method)
-        )
+        result: Success | Failure = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method)
     except (KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException as error:

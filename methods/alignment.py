@@ -55,9 +55,7 @@ class Noise:
 
     def gradient(self, x: Tensor) -> Tensor:
         """The noise's derivative at x, which is (seeds, examples) or broadcasts to that."""
-        return (self.amplitude * self.frequency * torch.sin(self.frequency * x[..., None] + self.phase)).sum(
-            -1
-        )
+        return (self.amplitude * self.frequency * torch.sin(self.frequency * x[..., None] + self.phase)).sum(-1)
 
 
 def measure(seeds: Sequence[int]) -> list[Alignment]:

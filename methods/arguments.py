@@ -49,10 +49,7 @@ def examples_of(targets: Any, context: Any) -> Examples:
 
 def with_precision(examples: Examples, dtype: torch.dtype) -> Examples:
     """Whole numbers in the context stay whole: they may be indices."""
-    context = {
-        key: value.to(dtype) if value.is_floating_point() else value
-        for key, value in examples.context.items()
-    }
+    context = {key: value.to(dtype) if value.is_floating_point() else value for key, value in examples.context.items()}
     return Examples(context, examples.target.to(dtype))
 
 
@@ -66,9 +63,7 @@ def ranges_of(bounds: Any) -> list[Parameter]:
 def start_of(start: Any, ranges: list[Parameter], n: int) -> Tensor:
     """(n, d), from one point for all, a point for each, or nothing."""
     d = len(ranges)
-    x = as_tensor(
-        [parameter.first_guess for parameter in ranges] if start is None else start, "start"
-    ).double()
+    x = as_tensor([parameter.first_guess for parameter in ranges] if start is None else start, "start").double()
     if x.shape not in ((d,), (1, d), (n, d)) and not (d == 1 and x.shape in ((), (n,))):
         raise ValueError(f"start must have shape ({d},) or ({n}, {d}), not {tuple(x.shape)}")
     if not x.isfinite().all():

@@ -109,9 +109,7 @@ def _point(returned: Any, d: int) -> np.ndarray:
     try:
         return np.asarray([] if returned is None else returned, dtype=np.float64).reshape(d)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"a bundled optimiser must return a point of shape ({d},), not {returned!r}"
-        ) from None
+        raise ValueError(f"a bundled optimiser must return a point of shape ({d},), not {returned!r}") from None
 
 
 def _serve(task: Task, requests: dict[int, _Request]) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -39,9 +39,7 @@ class Result:
         new = with_precision(examples_of(targets, context), task.low.dtype).to(task.low.device)
         given, trained = _shapes(new.context, new.target), _shapes(task.context, task.target)
         if given != trained:
-            raise ValueError(
-                f"each example must have the shapes that were solved for, {trained}, not {given}"
-            )
+            raise ValueError(f"each example must have the shapes that were solved for, {trained}, not {given}")
         return _like(targets, task.network.predict(new.context, new.target))
 
 
@@ -145,17 +143,13 @@ class _UserProblem(FunctionProblem):
         x = torch.tensor(np.array([self.draw_parameters(rng) for _ in range(n)]), dtype=self.dtype)
         x = x.to(self.examples.target.device)
         rows = torch.tensor(rng.integers(len(self.examples), size=n), device=x.device)
-        outputs = (
-            Objective(self, self.examples.context, self.examples.target).evaluate(x, rows, "output").extra
-        )
+        outputs = Objective(self, self.examples.context, self.examples.target).evaluate(x, rows, "output").extra
         context = {key: value[rows] for key, value in self.examples.context.items()}
         return Pairs(x, context, {}, outputs.to(self.dtype))
 
 
 def _shapes(context: Context, target: Tensor) -> dict[str, tuple[int, ...]]:
-    return {"targets": tuple(target.shape[1:])} | {
-        f"context {key}": tuple(v.shape[1:]) for key, v in context.items()
-    }
+    return {"targets": tuple(target.shape[1:])} | {f"context {key}": tuple(v.shape[1:]) for key, v in context.items()}
 
 
 def _like(targets: Any, values: Tensor) -> Any:

@@ -176,14 +176,10 @@ class Task:
         rows = np.arange(self.n)
         if index is not None:
             chosen = index.cpu().numpy() if isinstance(index, Tensor) else index
-            rows = np.atleast_1d(
-                rows[chosen if isinstance(chosen, slice | np.ndarray | int) else list(chosen)]
-            )
+            rows = np.atleast_1d(rows[chosen if isinstance(chosen, slice | np.ndarray | int) else list(chosen)])
         if x.shape != (len(rows), self.d) or rows.ndim != 1:
             wanted = "each example" if index is None else "each entry of the index"
-            raise ValueError(
-                f"x must have shape ({len(rows)}, {self.d}), a row for {wanted}, not {tuple(x.shape)}"
-            )
+            raise ValueError(f"x must have shape ({len(rows)}, {self.d}), a row for {wanted}, not {tuple(x.shape)}")
         if len(rows) == 0:
             return Evaluation(x.new_empty(0), self.target[:0] if extra == "output" else x)
         if len(rows) > self.calls_left:

@@ -28,9 +28,7 @@ class Parameter:
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.low) and math.isfinite(self.high) and self.low < self.high):
-            raise ValueError(
-                f"{self.name}: the range [{self.low}, {self.high}] needs finite ends, low < high"
-            )
+            raise ValueError(f"{self.name}: the range [{self.low}, {self.high}] needs finite ends, low < high")
 
     @property
     def first_guess(self) -> float:
@@ -131,9 +129,7 @@ class Problem(ABC):
     def check_shape(self, x: Tensor) -> None:
         """Raise ValueError unless x is (n, d)."""
         if x.ndim != 2 or x.shape[1] != len(self.parameters):
-            raise ValueError(
-                f"{self.name}: x must have shape (n, {len(self.parameters)}), not {tuple(x.shape)}"
-            )
+            raise ValueError(f"{self.name}: x must have shape (n, {len(self.parameters)}), not {tuple(x.shape)}")
 
     def _simulate_draws(self, n: int, stream: tuple[str, int]) -> Pairs:
         if n < 1:
@@ -149,9 +145,7 @@ class Problem(ABC):
 
     def _simulate_draw(self, seed: int) -> Pairs:
         def batched(value: ArrayLike) -> Tensor:
-            return torch.tensor(np.asarray(value, dtype=np.float64).copy(), dtype=self.dtype, device="cpu")[
-                None
-            ]
+            return torch.tensor(np.asarray(value, dtype=np.float64).copy(), dtype=self.dtype, device="cpu")[None]
 
         draw = self.draw(np.random.default_rng(seed))
         x = batched(draw.x)

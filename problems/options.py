@@ -21,9 +21,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(name.casefold(), choices, n=1)
     if close:
         return f'unknown {kind} "{name}"; did you mean "{close[0]}"?'
-    return f'unknown {kind} "{name}"; ' + (
-        f"choose from {', '.join(choices)}" if choices else "there are none"
-    )
+    return f'unknown {kind} "{name}"; ' + (f"choose from {', '.join(choices)}" if choices else "there are none")
 
 
 @cache
@@ -70,6 +68,4 @@ def configure(cls: type[T], options: Mapping[str, object]) -> T:
 
 def options_of(configured: Any) -> dict[str, Any]:
     """Every option of a problem or a method with its value, defaults included."""
-    return {
-        field.name: getattr(configured, field.name) for field in dataclasses.fields(configured) if field.init
-    }
+    return {field.name: getattr(configured, field.name) for field in dataclasses.fields(configured) if field.init}

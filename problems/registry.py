@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
-from typing import Generic, Self, TypeVar, cast
+from typing import Generic, Self, TypeVar, cast, get_args, get_type_hints
 
 from problems.options import OptionError, configure, unknown
 
@@ -53,7 +53,8 @@ class Registry(Generic[T]):
         return cast("type[T]", found)
 
     def create(self, name: str, options: Mapping[str, object]) -> T:
-        return configure(self.find(name), options)
+        cls = self.find(name)
+        return configure(cls, {key: _spelt_as_offered(cls, key, value) for key, value in options.items()})
 
     def extended(self, classes: Iterable[type[T]]) -> Self:
         """A registry that also holds these classes, each under its `name`."""
@@ -64,3 +65,12 @@ class Registry(Generic[T]):
                 raise OptionError(f'a {self.kind} named "{name}" exists already; rename {cls.__name__}.name')
             entries[name] = cls
         return replace(self, entries=entries)
+
+
+def _spelt_as_offered(cls: type, option: str, value: object) -> object:
+    """Where an option offers a choice of words, the one that `value` is in another letter case."""
+    if not isinstance(value, str):
+        return value
+    hint = get_type_hints(cls).get(option.casefold().replace("-", "_"))
+    words = [word for part in get_args(hint) for word in get_args(part) or [part] if isinstance(word, str)]
+    return value if value in words else next((word for word in words if word.casefold() == value.casefold()), value)

@@ -58,9 +58,7 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
     if len(points):
         panel.plot(points["x"], points["y"], "o", color=INK, ms=6)
         for point in points.head(12).itertuples():
-            panel.annotate(
-                short(point.name), (point.x, point.y), (0, 7), textcoords="offset points", ha="center"
-            )
+            panel.annotate(short(point.name), (point.x, point.y), (0, 7), textcoords="offset points", ha="center")
         panel.update_datalim([(0, 0)])  # a lone point says nothing without the origin
         panel.grid(True)
         panel.margins(0.25)
@@ -92,7 +90,5 @@ def _mark_points(panel: Axes, rows: pd.DataFrame) -> dict[str, Line2D]:
     for point in rows[rows["panel"].isin(_MARKS)].itertuples():
         y = np.interp(point.x, line["x"], line["value"]) if len(line) else point.y
         marker, size = _MARKS[point.panel]
-        (marks[point.panel],) = panel.plot(
-            point.x, y, marker, ms=size, mfc="white", mec=INK, mew=0.8, clip_on=False
-        )
+        (marks[point.panel],) = panel.plot(point.x, y, marker, ms=size, mfc="white", mec=INK, mew=0.8, clip_on=False)
     return marks

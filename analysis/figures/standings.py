@@ -85,9 +85,7 @@ def _footnote(board: pd.DataFrame, wide: bool) -> str:
 def cost_figure(board: pd.DataFrame, cast: Cast) -> Figure:
     """Share solved against calls. The line joins methods that no cheaper one beats."""
     board = board[(board["scope"] != OVERALL) & board["method"].isin(cast.looks)].dropna(subset="calls")
-    board = board.assign(cost=decades(board["calls"], 1)).sort_values(
-        ["cost", "solved"], ascending=[True, False]
-    )
+    board = board.assign(cost=decades(board["calls"], 1)).sort_values(["cost", "solved"], ascending=[True, False])
     figure, axes = panels(cast.problems)
     for problem, panel in axes.items():
         rows = board[board["problem"] == problem]
@@ -96,9 +94,7 @@ def cost_figure(board: pd.DataFrame, cast: Cast) -> Figure:
             look = cast.looks[row.method]
             fill = "white" if row.failed + row.missing else look.colour
             size = 9 if look.marker == "*" else 6.5
-            panel.plot(
-                [row.cost] * 2, [row.solved_low, row.solved_high], color=look.colour, lw=0.8, alpha=0.6
-            )
+            panel.plot([row.cost] * 2, [row.solved_low, row.solved_high], color=look.colour, lw=0.8, alpha=0.6)
             panel.plot(row.cost, row.solved, look.marker, color=look.colour, mfc=fill, ms=size, zorder=3)
         panel.set_xlim(math.floor(board["cost"].min()) - 0.15, math.ceil(board["cost"].max() + 1e-9) + 0.15)
         panel.set(xlabel="Simulator calls per example", ylabel="Solved")

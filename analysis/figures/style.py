@@ -176,9 +176,7 @@ class _DecadeLocator(Locator):
             ticks = np.add.outer(np.arange(math.floor(low), math.ceil(high) + 1), np.log10(steps)).ravel()
         else:
             scale = math.floor(low)
-            rounded = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
-                10 ** (low - scale), 10 ** (high - scale)
-            )
+            rounded = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(10 ** (low - scale), 10 ** (high - scale))
             ticks = np.log10([value for value in rounded if value > 0]) + scale
         return [tick for tick in ticks if low <= tick <= high]
 

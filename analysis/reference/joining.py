@@ -39,8 +39,7 @@ def join(own: Results, reference: Results, name: str) -> Results:
     shared = asked[SET_KEY].drop_duplicates().merge(offered, on=SET_KEY)
     if shared.empty:
         raise ResultsError(
-            f'the reference "{name}" has none of your cells. You ran {_grid_text(asked)}; '
-            f"it has {_grid_text(offered)}"
+            f'the reference "{name}" has none of your cells. You ran {_grid_text(asked)}; it has {_grid_text(offered)}'
         )
     reference = _restricted(reference, shared)
     _check_problems(own, reference, name)
@@ -92,8 +91,7 @@ def _under_own_problem_labels(own: Results, reference: Results) -> Results:
     for table in [*_INNER_KEYS, "portraits"]:
         frame = getattr(reference, table)
         copies = [
-            frame[frame["problem"] == alias.problem].assign(problem=alias.problem_own)
-            for alias in aliases.itertuples()
+            frame[frame["problem"] == alias.problem].assign(problem=alias.problem_own) for alias in aliases.itertuples()
         ]
         tables[table] = _stacked([frame, *copies])
     return replace(reference, **tables)

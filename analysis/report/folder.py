@@ -13,9 +13,7 @@ def publish(files: dict[str, bytes], out: Path) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
         present = {path.name for path in out.iterdir()}
-        ours = (
-            set((out / MANIFEST).read_text(errors="replace").splitlines()) if MANIFEST in present else set()
-        )
+        ours = set((out / MANIFEST).read_text(errors="replace").splitlines()) if MANIFEST in present else set()
         if foreign := sorted(present & set(files) - ours):
             raise ResultsError(
                 f"{out / foreign[0]} was not made by a report and would be overwritten; "

@@ -15,9 +15,7 @@ def theory_chapter(theory: pd.DataFrame) -> Chapter:
     with styled():
         figure = theory_figure(theory)
         picture = Picture("theory", caption, *render(figure), figure.get_figwidth())
-    return Chapter(
-        "Theory", [picture, _fit_table(theory_fit(theory)), _summary_table(theory_summary(theory))]
-    )
+    return Chapter("Theory", [picture, _fit_table(theory_fit(theory)), _summary_table(theory_summary(theory))])
 
 
 def _fit_table(fit: pd.DataFrame) -> Table:
@@ -30,16 +28,12 @@ def _fit_table(fit: pd.DataFrame) -> Table:
         [record["experiment"], *constant(record, "A"), *constant(record, "C"), percent(record["rms"])]
         for record in fit.to_dict("records")
     ]
-    columns = [
-        Column(title, group) for group in ("Plasticity A", "Complexity C") for title in ("Ours", "Paper")
-    ]
+    columns = [Column(title, group) for group in ("Plasticity A", "Complexity C") for title in ("Ours", "Paper")]
     columns = [Column("Optimum", numeric=False), *columns, Column("Misfit")]
     notes = ["Least squares over the sizes, with errors over seeds. Misfit: root mean square, in points."]
     if fit["A_error"].isna().any():
         notes.append("A fit with no errors is one that the data do not determine.")
-    return Table(
-        "theory_fit", "The network model's constants", columns, [Section("No noise", rows)], notes, fit
-    )
+    return Table("theory_fit", "The network model's constants", columns, [Section("No noise", rows)], notes, fit)
 
 
 def _summary_table(summary: pd.DataFrame) -> Table:
@@ -53,6 +47,4 @@ def _summary_table(summary: pd.DataFrame) -> Table:
         sections.append(Section(experiment, rows))
     columns = [Column("Reduction", numeric=False), Column("N"), Column("Measured %"), Column("Theory %")]
     notes = ["Errors are standard errors over seeds. The CSV file has every size."]
-    return Table(
-        "theory", "Where measurement and theory are furthest apart", columns, sections, notes, summary
-    )
+    return Table("theory", "Where measurement and theory are furthest apart", columns, sections, notes, summary)

@@ -36,9 +36,7 @@ def _gaps(cells: pd.DataFrame) -> str | None:
     gaps = [f"{counts[status]} {word}" for status, word in words.items() if status in counts]
     if not gaps:
         return None
-    return (
-        f"Incomplete: of {len(cells)} cells, {', '.join(gaps)}. Running the sweep again computes only those."
-    )
+    return f"Incomplete: of {len(cells)} cells, {', '.join(gaps)}. Running the sweep again computes only those."
 
 
 def _baseline(results: Results, cells: pd.DataFrame, baseline: str) -> str | None:

@@ -91,9 +91,7 @@ def better_equal(results: Results, baseline: str = "bfgs", ties: str = "toleranc
     gaps = count_gaps(cells, CELL_KEY).assign(unpaired=cells["unpaired"].to_numpy())
     rows = sum_counts(gaps, ["failed", "missing", "unpaired"])
     stages = [
-        attach(rows, over_seeds(outcomes_by_cell(examples, baseline, ties, stage), OUTCOMES)).assign(
-            stage=stage
-        )
+        attach(rows, over_seeds(outcomes_by_cell(examples, baseline, ties, stage), OUTCOMES)).assign(stage=stage)
         for stage in STAGES
     ]
     table = pd.concat(stages).sort_index(kind="stable").reset_index(drop=True)

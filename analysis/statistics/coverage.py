@@ -34,9 +34,7 @@ def coverage(results: Results) -> pd.DataFrame:
 
 def count_gaps(cells: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """The numbers of `failed` (timeouts included) and `missing` cells in each group."""
-    flags = cells.assign(
-        failed=cells["status"].isin(["failed", "timeout"]), missing=cells["status"] == "missing"
-    )
+    flags = cells.assign(failed=cells["status"].isin(["failed", "timeout"]), missing=cells["status"] == "missing")
     return flags.groupby(keys, as_index=False)[["failed", "missing"]].sum()
 
 

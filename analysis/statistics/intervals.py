@@ -25,9 +25,7 @@ class Estimate:
 def estimate(values: np.ndarray, sizes: np.ndarray, seeds: np.ndarray) -> Estimate:
     """The mean over sizes of the mean over seeds. `values` is (sets, methods), a set being one (n, seed)."""
     distinct, seed_index = np.unique(seeds, return_inverse=True)
-    draws = np.random.default_rng(0).multinomial(
-        len(distinct), np.full(len(distinct), 1 / len(distinct)), RESAMPLES
-    )
+    draws = np.random.default_rng(0).multinomial(len(distinct), np.full(len(distinct), 1 / len(distinct)), RESAMPLES)
     means, shifts, most = [], np.zeros((RESAMPLES, values.shape[1])), 0
     for size in np.unique(sizes):
         rows = sizes == size

@@ -46,9 +46,7 @@ def leaderboard(results: Results, baseline: str = "bfgs", ties: str = "tolerance
             scored[problem] = _estimate(paired)
 
     boards = [
-        _standings(methods, [solved[problem]], [scored[problem]] if problem in scored else []).assign(
-            problem=problem
-        )
+        _standings(methods, [solved[problem]], [scored[problem]] if problem in scored else []).assign(problem=problem)
         for problem in solved
     ]
     costs = costs_by_cell(results)

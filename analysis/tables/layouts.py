@@ -83,9 +83,7 @@ def better_equal_table(fractions: pd.DataFrame, solved: pd.DataFrame, baseline: 
 
     def row(record: Any) -> list[str]:
         shares = [percent(record[name]) for name in ("fit_better", "fit_equal", "better", "equal")]
-        score = (
-            "baseline" if record["method"] == baseline else percent(record["score"], record["score_error"])
-        )
+        score = "baseline" if record["method"] == baseline else percent(record["score"], record["score_error"])
         return [_marked(record), *shares, score, percent(record["solved"])]
 
     before, after = "Before refinement", "After refinement"

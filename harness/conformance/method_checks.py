@@ -43,9 +43,7 @@ def method_checks(method: Method) -> list[Check]:
         Check("it returns finite points of shape (n, d)", returns, essential=True),
         Check("the same seed gives the same result", repeats),
         Check("it works for N=1", lambda: solved("robotic-arm", 1)),
-        Check(
-            "it works with one parameter and a long target (wave-packet)", lambda: solved("wave-packet", 4)
-        ),
+        Check("it works with one parameter and a long target (wave-packet)", lambda: solved("wave-packet", 4)),
         Check("it works with a context and zero gradients (billiards)", lambda: solved("billiards", 16)),
         Check("it works in float32", lambda: solved("float32", 3)),
         Check("it works under a budget of 3 calls", lambda: solved("robotic-arm", 3, budget=3)),

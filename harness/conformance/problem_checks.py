@@ -82,9 +82,7 @@ class _Trial:
         require(shape == (N,), f"loss() must give one value per example, ({N},), not {shape}.")
 
     def finite(self) -> None:
-        start = self.x.new_tensor([parameter.first_guess for parameter in self.problem.parameters]).repeat(
-            N, 1
-        )
+        start = self.x.new_tensor([parameter.first_guess for parameter in self.problem.parameters]).repeat(N, 1)
         require(self.examples.target.isfinite().all(), "A target holds NaN or infinity. Narrow the ranges.")
         for where, x in (("the start", start), ("points from the prior", self.x.clone())):
             require(
@@ -102,9 +100,7 @@ class _Trial:
             "Two samples with one seed differ. Draw all random numbers in draw(), from its rng; "
             "noise goes into Draw(hidden=...) and is added in observe().",
         )
-        require(
-            _same(examples, self.problem.sample(2, 0), 2), f"N=2 is not the first two of N={N}. Use draw()."
-        )
+        require(_same(examples, self.problem.sample(2, 0), 2), f"N=2 is not the first two of N={N}. Use draw().")
         require(
             not _same(examples, self.problem.sample(N, 1), N),
             "Two seeds give the same examples. Use the rng.",
@@ -139,9 +135,7 @@ class _Trial:
     def gradients(self) -> None:
         x = self.x.clone().requires_grad_()
         loss = self.loss(x, self.everyone)
-        require(
-            loss.requires_grad, "The output has no gradient. Use torch operations, with no detach() or NumPy."
-        )
+        require(loss.requires_grad, "The output has no gradient. Use torch operations, with no detach() or NumPy.")
         (gradient,) = torch.autograd.grad(loss.sum(), x)
         require(
             gradient.isfinite().all(),
@@ -156,9 +150,7 @@ class _Trial:
                 up, down = (self.loss(self.x + sign * step * along, self.everyone) for sign in (1, -1))
                 slopes.append((up - down) / (2 * step))
                 rounding = 10 * self.eps * loss.detach().abs() / steps[0]
-                agrees |= (slopes[-1] - gradient[:, column]).abs() <= self.eps**0.2 * slopes[
-                    -1
-                ].abs() + rounding
+                agrees |= (slopes[-1] - gradient[:, column]).abs() <= self.eps**0.2 * slopes[-1].abs() + rounding
             # One example may sit on a kink.
             worst = int((~agrees * (slopes[0] - gradient[:, column]).abs()).argmax())
             require(

@@ -48,8 +48,6 @@ def _run(make_checks: Callable[[], Iterable[Check]], folder: Path) -> int:
 def _explained(error: BaseException, folder: Path) -> str:
     if isinstance(error, Finding):
         return str(error)
-    frames = [
-        frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent == folder
-    ]
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent == folder]
     where = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}: " if frames else ""
     return f"{where}{type(error).__name__}: {error}"

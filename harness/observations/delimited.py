@@ -42,9 +42,7 @@ def parse_delimited(text: str, source: str) -> Table:
     return Table(
         source,
         names=[header[k] if k < len(header) else "" for k in kept],
-        columns=[
-            np.array([row.cells[k] if k < len(row.cells) else "" for row in body], dtype=object) for k in kept
-        ],
+        columns=[np.array([row.cells[k] if k < len(row.cells) else "" for row in body], dtype=object) for k in kept],
         lines=[row.line for row in body],
         decimal=_decimal(body, delimiter, source),
     )
@@ -59,11 +57,7 @@ def _delimiter(text: str) -> str:
         numbers = sum(is_number(cell.strip(' \t"')) for row in rows if len(row) > 1 for cell in row)
         if delimiter == "," and any('","' in line for line in tail):
             return 4 * numbers
-        return (
-            numbers
-            if delimiter == "," or (delimiter == " " and re.search("[,;] ", tail[-1]))
-            else 2 * numbers
-        )
+        return numbers if delimiter == "," or (delimiter == " " and re.search("[,;] ", tail[-1])) else 2 * numbers
 
     best = max(_DELIMITERS, key=merit) if tail else ","
     return best if tail and merit(best) else ","
@@ -76,9 +70,7 @@ def _rows(text: str, delimiter: str, source: str) -> list[_Row]:
     try:
         rows = [_Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
-        raise InputError(
-            f"{source}, line {reader.line_num}: {error}; is a quotation mark left open?"
-        ) from None
+        raise InputError(f"{source}, line {reader.line_num}: {error}; is a quotation mark left open?") from None
     return [row for row in rows if any(row.cells)]
 
 
@@ -145,18 +137,11 @@ def _refuse_axis(cells: list[str], line: int, source: str) -> None:
 
 def _decimal(body: list[_Row], delimiter: str, source: str) -> str:
     marked = [
-        (row.line, cell)
-        for row in body
-        for cell in row.cells
-        if ("." in cell or "," in cell) and is_number(cell)
+        (row.line, cell) for row in body for cell in row.cells if ("." in cell or "," in cell) and is_number(cell)
     ]
     decimal = "," if 2 * sum("," in cell for _, cell in marked) > len(marked) else "."
     # 1,234 may be more than a thousand, and so may 1.234 where semicolons hint at a decimal comma.
-    if (
-        marked
-        and (decimal == "," or delimiter == ";")
-        and all(_GROUPED.fullmatch(cell) for _, cell in marked)
-    ):
+    if marked and (decimal == "," or delimiter == ";") and all(_GROUPED.fullmatch(cell) for _, cell in marked):
         raise InputError(
             f'{source}, line {marked[0][0]}: "{marked[0][1]}" may have a decimal mark or a thousands separator, '
             "and no other value tells; save the file with commas between columns and with decimal points"

@@ -48,18 +48,14 @@ def open_table(path: Path) -> Table:
         pa.ArrowException,
     ) as error:
         if "allow_pickle" in str(error):
-            raise InputError(
-                f"{path}: holds Python objects, which are never unpickled; save numbers"
-            ) from None
+            raise InputError(f"{path}: holds Python objects, which are never unpickled; save numbers") from None
         raise InputError(f"{path}: cannot be read: {error}") from None
 
 
 def _check_size(path: Path, size: int, limit: int) -> None:
     if size > limit:
         other = ", or save it as NPY or Parquet" if limit == TEXT_LIMIT else ""
-        raise InputError(
-            f"{path}: {size / 2**20:.0f} MiB is past the limit of {limit >> 20} MiB; split it{other}"
-        )
+        raise InputError(f"{path}: {size / 2**20:.0f} MiB is past the limit of {limit >> 20} MiB; split it{other}")
 
 
 def _npz(path: Path) -> Table:
@@ -89,23 +85,15 @@ def _parquet(path: Path) -> Table:
     with pq.ParquetFile(path) as file:
         groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
         chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
-        _check_size(
-            path, sum(max(8 * part.num_values, part.total_uncompressed_size) for part in chunks), BINARY_LIMIT
-        )
+        _check_size(path, sum(max(8 * part.num_values, part.total_uncompressed_size) for part in chunks), BINARY_LIMIT)
         table = file.read()
     if not table.num_rows or not table.num_columns:
         raise InputError(f"{path}: holds no examples")
-    indices = [
-        name
-        for name in (table.schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(name, str)
-    ]
+    indices = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
     order = sorted(range(table.num_columns), key=lambda k: table.column_names[k] not in indices)
     names = [table.column_names[k] for k in order]
     columns = [_column(table.column(k).combine_chunks(), path, table.column_names[k]) for k in order]
-    return Table(
-        str(path), ["index" if name.startswith("__index_level") else name for name in names], columns
-    )
+    return Table(str(path), ["index" if name.startswith("__index_level") else name for name in names], columns)
 
 
 def _column(values: pa.Array, path: Path, name: str) -> np.ndarray:
@@ -116,9 +104,7 @@ def _column(values: pa.Array, path: Path, name: str) -> np.ndarray:
         usual = int(np.bincount(lengths).argmax()) if len(lengths) else 0
         for odd in np.flatnonzero(lengths != usual)[:1]:
             row = odd * shape[0] // len(lengths) + 1
-            raise InputError(
-                f'{path}, row {row}, column "{name}": {lengths[odd]} values, where others have {usual}'
-            )
+            raise InputError(f'{path}, row {row}, column "{name}": {lengths[odd]} values, where others have {usual}')
         values = values.flatten()
         shape.append(usual)
     return values.to_numpy(zero_copy_only=False).reshape(shape)

@@ -11,9 +11,7 @@ from harness.errors import InputError
 from harness.observations.table import Table, is_number
 
 TARGET = "target"
-_INDEX_NAMES = re.compile(
-    r"index|idx|id|example|sample|row|name|label|no\.?|nr\.?|#|unnamed: 0", re.IGNORECASE
-)
+_INDEX_NAMES = re.compile(r"index|idx|id|example|sample|row|name|label|no\.?|nr\.?|#|unnamed: 0", re.IGNORECASE)
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 Shape = tuple[int, ...]
@@ -58,13 +56,9 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
 def _in_order(table: Table, columns: list[int]) -> list[int]:
     """Names such as y, x or u10, u2 say their own order. Any others keep the file's."""
     stem = (
-        re.sub(r"[\s_.\[(:-]*(\d+|[xyz])[\])]?$", "", table.names[columns[0]], flags=re.IGNORECASE)
-        if columns
-        else ""
+        re.sub(r"[\s_.\[(:-]*(\d+|[xyz])[\])]?$", "", table.names[columns[0]], flags=re.IGNORECASE) if columns else ""
     )
-    named = (
-        _named_after(table, stem, columns) if len({table.names[k] for k in columns}) == len(columns) else []
-    )
+    named = _named_after(table, stem, columns) if len({table.names[k] for k in columns}) == len(columns) else []
     return named if len(named) == len(columns) else columns
 
 
@@ -78,12 +72,8 @@ def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
 def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
     """Columns such as ball, ball_0, Ball[1], ball2 or ball_x: by their numbers, else in the file's order."""
     pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:-]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
-    suffixes = {
-        k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(table.names[k].strip()))
-    }
-    order = {
-        k: (int(suffix) if suffix.isdigit() else -1, suffix.lstrip("0")) for k, suffix in suffixes.items()
-    }
+    suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(table.names[k].strip()))}
+    order = {k: (int(suffix) if suffix.isdigit() else -1, suffix.lstrip("0")) for k, suffix in suffixes.items()}
     if len(set(order.values())) < len(order):
         raise InputError(f'{table.source}: two columns of "{name}" have the same name')
     return sorted(order, key=order.__getitem__)
@@ -116,9 +106,7 @@ def _gathered(table: Table, columns: list[int], name: str, shape: Shape) -> np.n
     if width != size:
         advice = "one row is one example, so transpose the data" if len(table) == size else ""
         if width > size and not advice:
-            advice = (
-                f'remove the others, name an index column "id", or name the right ones "{name}_0" and so on'
-            )
+            advice = f'remove the others, name an index column "id", or name the right ones "{name}_0" and so on'
         raise InputError(
             f'{table.place(0)}: {width} values for "{name}", which needs {size}' + (advice and f"; {advice}")
         )

@@ -57,9 +57,7 @@ def descend(
             [length / 3, np.maximum(radius[live], 2 * length)],
             radius[live],
         )
-        curvature[live] = _updated(
-            curvature[live], step, new_gradient - gradient[live], np.isfinite(new_loss)
-        )
+        curvature[live] = _updated(curvature[live], step, new_gradient - gradient[live], np.isfinite(new_loss))
         age[live] += 1
         quick = gain > QUICK_FALL * np.abs(loss[live])
         outdated[live] = (quick & (age[live] >= d / 2)) | (age[live] >= 3 * d)
@@ -82,9 +80,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("kij,kj->ki", matrices, vectors)
 
 
-def _step(
-    u: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray, margin: float
-) -> np.ndarray:
+def _step(u: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, radius: np.ndarray, margin: float) -> np.ndarray:
     """About the quadratic model's lowest point within the radius, and within `margin` of the cube."""
     edge = 0.5 + margin - 1e-15  # a clipped step lands on the edge only to rounding
     free = (np.abs(u - 0.5) < edge) | ((u - 0.5) * gradient > 0)

@@ -69,9 +69,7 @@ class Starts:
         n = self._landscape.task.n
         if n == 1:
             return self.anywhere(index)
-        similar = self._neighbours[
-            index[:, None], self._rng.integers(self._neighbours.shape[1], size=(len(index), 4))
-        ]
+        similar = self._neighbours[index[:, None], self._rng.integers(self._neighbours.shape[1], size=(len(index), 4))]
         others = (index[:, None] + self._rng.integers(1, n, size=(len(index), 4))) % n
         return self._best_of(index, self.incumbents[np.hstack([similar, others])].clip(0, 1))
 
@@ -94,9 +92,7 @@ class Starts:
     def _score(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Losses (examples, k) of points (examples, k, d); all examples first, in case calls run out."""
         u, rows = points.swapaxes(0, 1).reshape(-1, points.shape[2]), np.tile(index, points.shape[1])
-        parts = [
-            self._landscape.loss(u[at : at + BATCH], rows[at : at + BATCH]) for at in range(0, len(u), BATCH)
-        ]
+        parts = [self._landscape.loss(u[at : at + BATCH], rows[at : at + BATCH]) for at in range(0, len(u), BATCH)]
         return np.concatenate(parts).reshape(-1, len(index)).T
 
     def _best_of(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -24,9 +24,7 @@ class S2S(nn.Module):
     def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
         values = scalars
         if self.frequencies:
-            angles = (
-                scalars[:, :, None] * torch.arange(1, self.frequencies + 1, device=scalars.device)
-            ).flatten(1)
+            angles = (scalars[:, :, None] * torch.arange(1, self.frequencies + 1, device=scalars.device)).flatten(1)
             values = torch.cat([angles.sin(), angles.cos()], 1)
         for dense in self.dense:
             values = dense(values).relu()
@@ -68,9 +66,7 @@ def _double_convolution(inputs: int, width: int, grid: Grid) -> nn.Sequential:
 class G2G(nn.Module):
     """A U-Net with `levels` resolutions. Each scalar enters as a constant feature map."""
 
-    def __init__(
-        self, grid: Grid, channels: int, scalars: int, levels: int, width: int, outputs: int
-    ) -> None:
+    def __init__(self, grid: Grid, channels: int, scalars: int, levels: int, width: int, outputs: int) -> None:
         super().__init__()
         inputs = [channels + scalars] + [width] * (levels - 1)
         self.down = nn.ModuleList(_double_convolution(count, width, grid) for count in inputs)

@@ -40,13 +40,9 @@ class Standardizer:
     def __init__(self, sample: Tensor, enabled: bool) -> None:
         self.mean, self.deviation = sample.new_zeros(()), sample.new_ones(())
         if enabled and sample.numel():
-            deviation, self.mean = torch.std_mean(
-                sample, dim=[0, *range(2, sample.ndim)], correction=0, keepdim=True
-            )
+            deviation, self.mean = torch.std_mean(sample, dim=[0, *range(2, sample.ndim)], correction=0, keepdim=True)
             constant = deviation <= 1e-6 * self.mean.abs()
-            self.deviation = torch.where(
-                constant, torch.where(self.mean == 0, 1.0, self.mean.abs()), deviation
-            )
+            self.deviation = torch.where(constant, torch.where(self.mean == 0, 1.0, self.mean.abs()), deviation)
 
     def __call__(self, values: Tensor) -> Tensor:
         return (values - self.mean) / self.deviation

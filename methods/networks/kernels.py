@@ -106,9 +106,7 @@ def _moments(z: Array, mean: Array, spread_: Array) -> None:
 
 
 @kernel(f"void({_F4}, {_F4}, {_F1}, {_F1}, {_F4}, {_F2}, {_F4})")
-def block_forward(
-    x: Array, weight: Array, gamma: Array, beta: Array, z: Array, stats: Array, out: Array
-) -> None:
+def block_forward(x: Array, weight: Array, gamma: Array, beta: Array, z: Array, stats: Array, out: Array) -> None:
     """Fill z (the convolution), stats (its mean and inverse deviation) and out; its shape sets the pool."""
     n, height, width, outputs = z.shape
     frame = _frame(weight.shape[1], height, width, x.shape[3])

@@ -64,9 +64,7 @@ def spread(typer: Any, array: Any, offset: Any) -> Any:
     """array.flat[offset] in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _splat(
-            builder, builder.load(_address(context, builder, array, values[0], values[1], ir.FloatType()))
-        )
+        return _splat(builder, builder.load(_address(context, builder, array, values[0], values[1], ir.FloatType())))
 
     return _lanes(array, types.intp), emit
 

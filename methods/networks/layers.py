@@ -80,9 +80,7 @@ class Block(nn.Module):
     def forward(self, fields: Tensor) -> Tensor:
         conv, norm, inputs = self.conv, self.norm, fields.shape[1]
         batch_statistics = self.training and not norm.remember and fields.numel() > inputs
-        if not (
-            batch_statistics and _suits_kernels(fields, conv.out_channels, inputs * fields.requires_grad)
-        ):
+        if not (batch_statistics and _suits_kernels(fields, conv.out_channels, inputs * fields.requires_grad)):
             return self.plain(fields)
         from methods.networks.fused import FusedBlock
 

@@ -39,9 +39,7 @@ class NetworkMethod(Method):
         """G2S if there is a grid among the features, otherwise S2S."""
         scalars = features.scalars + extra_scalars
         if not features.grid:
-            return S2S(
-                scalars, (128, 128, 128) if self.hidden is None else self.hidden, outputs, self.frequencies
-            )
+            return S2S(scalars, (128, 128, 128) if self.hidden is None else self.hidden, outputs, self.frequencies)
         depth = math.ceil(math.log2(max(features.grid) / 8))
         blocks = (32,) * depth if self.blocks is None else self.blocks
         hidden = (64, 64) if self.hidden is None else self.hidden

@@ -51,9 +51,7 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     suffix = f"v{LANES}f{32 if args[-1].type.element == ir.FloatType() else 64}"
     signature = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), args
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), args)
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
@@ -110,9 +108,7 @@ _fma = _lanewise(lambda builder, a, b, c: _call(builder, "fmuladd", a.type, a, b
 _floor = _lanewise(lambda builder, a: _call(builder, "floor", a.type, a))
 _reverse = _lanewise(lambda builder, a: _shuffle(builder, a, a, range(LANES)[::-1]))
 _lane_numbers = _lanewise(lambda _, like: like.type([float(lane) for lane in range(LANES)]))
-_if_equal = _lanewise(
-    lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("==", a, b), yes, no)
-)
+_if_equal = _lanewise(lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("==", a, b), yes, no))
 # Both give their second operand if either is NaN.
 _min = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _max = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
@@ -154,17 +150,12 @@ def _gather(_: Any, field: Any, places: Any) -> Any:
         indices, corners = _lane_indices(builder, args[1]), []
         for offset in (0, STRIDE):
             starts = [builder.add(indices[k], indices[k].type(offset)) for k in (0, 1, 4, 5, 2, 3, 6, 7)]
-            parts = [
-                builder.load(_pointer(context, builder, field, args[0], at, 2), align=4) for at in starts
-            ]
+            parts = [builder.load(_pointer(context, builder, field, args[0], at, 2), align=4) for at in starts]
             for size in (4, 8):
-                parts = [
-                    _shuffle(builder, a, b, range(size)) for a, b in zip(parts[::2], parts[1::2], strict=True)
-                ]
+                parts = [_shuffle(builder, a, b, range(size)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
             # This order of loads and lanes needs no shuffle across the halves of a register.
             corners += [
-                _shuffle(builder, parts[0], parts[1], [k + odd for k in (0, 2, 8, 10, 4, 6, 12, 14)])
-                for odd in (0, 1)
+                _shuffle(builder, parts[0], parts[1], [k + odd for k in (0, 2, 8, 10, 4, 6, 12, 14)]) for odd in (0, 1)
             ]
         return context.make_tuple(builder, result, corners)
 
@@ -245,9 +236,7 @@ def _spread(value: Any, x: Any, y: Any) -> Any:
 
 
 @_routine
-def _advect(
-    own: Array, other: Array, axis: int, predicted: Array, excess: Array, out: Array, work: Array
-) -> None:
+def _advect(own: Array, other: Array, axis: int, predicted: Array, excess: Array, out: Array, work: Array) -> None:
     """One component's step. `excess` is what the clamp cut off, and tells the adjoint which limit held."""
     places, part_x, part_y, lowest, highest = work[0], work[1], work[2], work[3], work[4]
     # Short loops, one to find the points and one to look them up, let the processor overlap their rounds.
@@ -263,9 +252,7 @@ def _advect(
     for i in range(CELLS):
         for j in range(0, CELLS, LANES):
             k = ORIGIN + i * STRIDE + j
-            returned = _interpolate(_gather(predicted, _load(places, k)), _load(part_x, k), _load(part_y, k))[
-                0
-            ]
+            returned = _interpolate(_gather(predicted, _load(places, k)), _load(part_x, k), _load(part_y, k))[0]
             corrected = _fma((0.5, _load(own, k) - returned, _load(predicted, k)))
             clamped = _min((_load(highest, k), _max((_load(lowest, k), corrected))))
             _store(out, k, clamped)
@@ -273,9 +260,7 @@ def _advect(
 
 
 @_routine
-def _trace(
-    own: Array, other: Array, axis: int, sign: int, places: Array, part_x: Array, part_y: Array
-) -> None:
+def _trace(own: Array, other: Array, axis: int, sign: int, places: Array, part_x: Array, part_y: Array) -> None:
     for i in range(CELLS):
         for j in range(0, CELLS, LANES):
             k = ORIGIN + i * STRIDE + j
@@ -416,9 +401,7 @@ def _close_obstacles(spectrum: Array, sources: Array, solver: Any, jumps: Array)
 
 
 @_routine
-def _project(
-    velocity: Array, before: Array, after: Array, out: Array, solver: Any, jumps: Array, work: Array
-) -> None:
+def _project(velocity: Array, before: Array, after: Array, out: Array, solver: Any, jumps: Array, work: Array) -> None:
     """out = after * P(before * velocity). P is symmetric, so swapping the masks gives the adjoint."""
     analysis, synthesis, pivots = solver[:3]
     folded, sources, spectrum, cells = work[0], work[1], work[2], work[3]
@@ -482,9 +465,7 @@ def _run_forward(
         _clear_margins(record[:4])
         _project(velocity, masks[0], masks[1], record, solver, jumps, work)
         for axis in range(2):
-            _advect(
-                record[axis], record[1 - axis], axis, record[2 + axis], record[4 + axis], velocity[axis], work
-            )
+            _advect(record[axis], record[1 - axis], axis, record[2 + axis], record[4 + axis], velocity[axis], work)
     _project(velocity, masks[0], masks[1], velocity, solver, jumps, work)
 
 

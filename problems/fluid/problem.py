@@ -59,9 +59,7 @@ class Fluid(Problem):
 
     def __post_init__(self) -> None:
         if not 0 < self.duration / self.dt <= MAX_STEPS:
-            raise ValueError(
-                f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}"
-            )
+            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
         if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
             raise ValueError(
                 f"dt = {self.dt} does not divide duration = {self.duration}; "
@@ -100,9 +98,7 @@ class Fluid(Problem):
         if self.engine == "phiflow":
             from problems.fluid import reference
 
-            return reference.simulate(
-                self.discs, self.boxes, velocity, self.dt, self.steps, self.solve_tolerance
-            )
+            return reference.simulate(self.discs, self.boxes, velocity, self.dt, self.steps, self.solve_tolerance)
         simulate = scheme.simulate
         if self.engine == "fast" and velocity.device.type == "cpu":
             from problems.fluid import engine

@@ -44,9 +44,7 @@ def simulate(
 
         def project(grid: Any) -> Any:
             # By default PhiFlow borders the singular matrix. That makes it indefinite, and CG diverges.
-            solve = math.Solve(
-                "CG", tolerance, LEAST_RESIDUAL, max_iterations=MAX_ITERATIONS, rank_deficiency=0
-            )
+            solve = math.Solve("CG", tolerance, LEAST_RESIDUAL, max_iterations=MAX_ITERATIONS, rank_deficiency=0)
             return fluid.make_incompressible(grid * passable, obstacles, solve)[0]
 
         grid = project(grid)

@@ -26,9 +26,7 @@ def simulate(domain: Domain, velocity: Tensor, steps: int) -> Tensor:
 def to_faces(centred: Tensor) -> Tensor:
     """Each component averaged onto its faces, with zero on the walls."""
     u, v = centred.unbind(1)
-    return 0.5 * torch.stack(
-        [pad(u[:, 1:] + u[:, :-1], (0, 0, 1, 0)), pad(v[..., 1:] + v[..., :-1], (1, 0))], 1
-    )
+    return 0.5 * torch.stack([pad(u[:, 1:] + u[:, :-1], (0, 0, 1, 0)), pad(v[..., 1:] + v[..., :-1], (1, 0))], 1)
 
 
 def to_centres(velocity: Tensor) -> Tensor:
@@ -92,8 +90,6 @@ def _sample(field: Tensor, shift_x: Tensor, shift_y: Tensor) -> tuple[Tensor, Te
     column = (own + whole_y).nan_to_num().clamp(0, width - 2).long()
     index = (row * width + column).flatten(2)
     flat = pad(field, (MARGIN,) * 4).flatten(2)
-    a, b, c, d = (
-        flat[..., offset:].gather(2, index).view(field.shape) for offset in (0, 1, width, width + 1)
-    )
+    a, b, c, d = (flat[..., offset:].gather(2, index).view(field.shape) for offset in (0, 1, width, width + 1))
     part_x, part_y = shift_x - whole_x, shift_y - whole_y
     return a.lerp(b, part_y).lerp(c.lerp(d, part_y), part_x), torch.stack([a, b, c, d])

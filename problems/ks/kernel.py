@@ -276,9 +276,7 @@ def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forc
 
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1], f8[:, ::1])")
-def retreat(
-    x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any
-) -> None:
+def retreat(x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any) -> None:
     """Fill the gradients of x and of the initial state, from that of the final state and a full tape."""
     work, spectrum, parameters = (
         np.empty((HALF + 1) * WIDTH),

@@ -43,9 +43,7 @@ class KuramotoSivashinsky(Problem):
 
     def __post_init__(self) -> None:
         if not 0 < self.duration / self.dt <= MAX_STEPS:
-            raise ValueError(
-                f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}"
-            )
+            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
         if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
             raise ValueError(
                 f"dt = {self.dt} does not divide duration = {self.duration}; "
@@ -70,9 +68,7 @@ class KuramotoSivashinsky(Problem):
             raise ValueError(f'{self.name}: the context needs "initial", the state at t = 0')
         initial = context["initial"]
         if initial.shape != (len(x), POINTS):
-            raise ValueError(
-                f"{self.name}: initial must have shape ({len(x)}, {POINTS}), not {tuple(initial.shape)}"
-            )
+            raise ValueError(f"{self.name}: initial must have shape ({len(x)}, {POINTS}), not {tuple(initial.shape)}")
         x, initial = x.to(self.dtype), initial.to(self.dtype)
         scheme = discretise(self.domain_extent, self.duration, self.steps)
         if self.engine == "fast" and x.device.type == "cpu":

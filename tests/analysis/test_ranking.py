@@ -38,9 +38,7 @@ def test_ranks_scores_and_costs(cell, results):
 
 
 def test_equal_shares_share_a_rank_with_the_cheaper_first(cell, results):
-    table = board(
-        results(cell("a", [0], forward_calls=9), cell("bfgs", [1]), cell("z", [0], forward_calls=1))
-    )
+    table = board(results(cell("a", [0], forward_calls=9), cell("bfgs", [1]), cell("z", [0], forward_calls=1)))
     assert list(table["rank"].items()) == [("z", 1), ("a", 1), ("bfgs", 3)]
 
 
@@ -54,9 +52,7 @@ def test_skipping_the_hard_problem_or_seed_gains_nothing(cell, results):
 
 
 def test_a_failed_baseline_gives_nobody_a_win(cell, results):
-    sweep = results(
-        cell("bfgs", [0.0]), cell("bfgs", n=1, seed=1), cell("m", [1.0]), cell("m", [1.0], seed=1)
-    )
+    sweep = results(cell("bfgs", [0.0]), cell("bfgs", n=1, seed=1), cell("m", [1.0]), cell("m", [1.0], seed=1))
     table = board(sweep)
     assert table["score"].to_dict() == {"m": 0, "bfgs": 0.5}
     assert table.loc["bfgs", "solved"] == 0.5

@@ -47,9 +47,7 @@ def test_own_cells_win_for_the_same_method(cell, results, shipped):
     assert joined.examples.query("method == 'bfgs'")["loss"].tolist() == [7, 7, 1, 1]
 
 
-@pytest.mark.parametrize(
-    "change", [{"method_options": '{"a": 1}'}, {"method_name": "x"}, {"fingerprint": "x"}]
-)
+@pytest.mark.parametrize("change", [{"method_options": '{"a": 1}'}, {"method_name": "x"}, {"fingerprint": "x"}])
 def test_another_method_under_the_same_label_is_kept_apart(cell, results, shipped, change):
     joined = join(results(cell("jpo", [7, 7], **change)), shipped, "paper")
     assert joined.examples.groupby("method")["loss"].max().to_dict() == {

@@ -66,9 +66,7 @@ def test_each_fault_is_found_and_explained(capsys, kind, right, wrong, advice):
 
 def test_the_cma_example_solves_billiards():
     catalog = load_plugins([EXAMPLES / "cma_method.py"])
-    result = measure(
-        catalog.problems.create("billiards", {}), catalog.methods.create("cma-es", {}), n=8, seed=0
-    )
+    result = measure(catalog.problems.create("billiards", {}), catalog.methods.create("cma-es", {}), n=8, seed=0)
     assert result.examples["fit_loss"].max() < 1e-2 and result.examples["loss"].max() < 1e-20
     assert check_file(EXAMPLES / "cma_method.py")
 
@@ -83,3 +81,14 @@ def test_the_phiflow_example_is_solved_and_moves_the_dye():
     result = measure(dye, catalog.methods.create("bfgs", {}), n=2, seed=0)
     np.testing.assert_allclose(result.examples["x"], result.examples["truth"], atol=1e-6)
     assert check_file(EXAMPLES / "phiflow_problem.py")
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "advice"),
+    [("refine: bool", "refine", "no effect without a type"), ("@dataclass(frozen=True)", "", "put @dataclass")],
+)
+def test_an_option_that_would_be_ignored_is_refused(right, wrong, advice):
+    path = write_template("method", "mine")
+    path.write_text(path.read_text().replace(right, wrong))
+    with pytest.raises(InputError, match=advice):
+        check_file(path)

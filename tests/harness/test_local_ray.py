@@ -23,9 +23,7 @@ def tracer():
     return command if works else []
 
 
-def test_ray_gives_the_serial_losses_on_loopback_in_a_folder_of_clashing_names(
-    spawn, cli, same_losses, table
-):
+def test_ray_gives_the_serial_losses_on_loopback_in_a_folder_of_clashing_names(spawn, cli, same_losses, table):
     for name in ("methods.py", "analysis.py", "harness.py", "problems/__init__.py"):
         Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text("raise RuntimeError('the user has a module of this name')")
@@ -85,9 +83,7 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
     }
 
 
-def test_a_sweep_that_is_stopped_in_every_way_ends_as_an_undisturbed_one(
-    spawn, cli, tmp_path, starts, same_losses
-):
+def test_a_sweep_that_is_stopped_in_every_way_ends_as_an_undisturbed_one(spawn, cli, tmp_path, starts, same_losses):
     hold = tmp_path / "hold"
     hold.touch()
 

@@ -22,8 +22,7 @@ class Careless(methods.Method):
 def test_global_generators_are_seeded_and_threads_pinned_for_the_cell_alone():
     threads = torch.get_num_threads()
     first, again, other = (
-        measure(problems.get("robotic-arm"), Careless(), n=3, seed=seed, threads=2).examples
-        for seed in (0, 0, 1)
+        measure(problems.get("robotic-arm"), Careless(), n=3, seed=seed, threads=2).examples for seed in (0, 0, 1)
     )
     assert first["x"] == again["x"] != other["x"]
     assert torch.get_num_threads() == threads
@@ -37,9 +36,7 @@ def test_the_reference_is_the_refined_truth_and_costs_the_method_nothing():
         examples.truth, examples.target, result.examples["reference_loss"], strict=True
     ):
         near = truth + torch.linspace(-0.2, 0.2, 4001, dtype=torch.float64)[:, None]
-        assert reference == pytest.approx(
-            float(problem.loss(problem.forward(near, {}), target).min()), abs=1e-7
-        )
+        assert reference == pytest.approx(float(problem.loss(problem.forward(near, {}), target).min()), abs=1e-7)
     assert result.cell["forward_calls"] == 0
 
 

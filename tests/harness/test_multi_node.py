@@ -123,9 +123,7 @@ def test_gpus_are_the_default_fractions_share_one_and_the_impossible_is_reported
         "half": {"name": "placed", "seeds": 2, "resources": {"gpus": 0.5, "memory": "10MB"}},
         "huge": {"name": "placed", "seeds": 50, "resources": {"memory": "900TB"}},
     }
-    Path("sweep.yaml").write_text(
-        json.dumps({"plugins": plugin, "sizes": 2, "problems": "line", "methods": methods})
-    )
+    Path("sweep.yaml").write_text(json.dumps({"plugins": plugin, "sizes": 2, "problems": "line", "methods": methods}))
     (tmp_path / "hold").touch()
 
     def release_when_three_run():

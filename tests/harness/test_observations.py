@@ -88,9 +88,7 @@ def test_every_format_gives_the_same_target_and_context(tmp_path):
     problem = problems.get("ks")
     examples = problem.sample(3, 0)
     target, initial = examples.target.numpy(), examples.context["initial"].numpy()
-    wide = pd.concat(
-        [pd.DataFrame(target).add_prefix("u"), pd.DataFrame(initial).add_prefix("initial_")], axis=1
-    )
+    wide = pd.concat([pd.DataFrame(target).add_prefix("u"), pd.DataFrame(initial).add_prefix("initial_")], axis=1)
     wide.to_csv(tmp_path / "wide.csv", sep=";", decimal=",")
     wide.set_axis([5, 3, 9]).to_parquet(tmp_path / "wide.parquet")
     pd.DataFrame({"target": list(target), "initial": list(initial)}).to_parquet(tmp_path / "lists.parquet")

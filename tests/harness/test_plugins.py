@@ -53,9 +53,7 @@ def test_a_neighbour_called_analysis_is_the_users(tmp_path):
 
 
 def test_a_bundle_needs_no_disk_even_for_a_late_import(tmp_path):
-    path = write(
-        tmp_path / "a/p.py", imports="def late():\n  import lib.deep\n  return lib.deep.VALUE", value="late()"
-    )
+    path = write(tmp_path / "a/p.py", imports="def late():\n  import lib.deep\n  return lib.deep.VALUE", value="late()")
     (tmp_path / "a/lib").mkdir()
     (tmp_path / "a/lib/deep.py").write_text("VALUE = 5")
     ((bundle, file, name),) = pickle.loads(pickle.dumps(list(load_plugins([path]).homes.values())))

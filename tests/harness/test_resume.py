@@ -46,9 +46,7 @@ def test_a_stale_result_is_explained_kept_and_restored_when_wanted_again(toy, st
 def test_an_edit_makes_cells_stale_in_status_and_in_a_run(toy, cli, here):
     toy(methods="guess,bfgs")
     assert cli("status out").status == 0
-    (here / "toys.py").write_text(
-        (here / "toys.py").read_text().replace("task.start + self", "task.start - self")
-    )
+    (here / "toys.py").write_text((here / "toys.py").read_text().replace("task.start + self", "task.start - self"))
     status = cli("status out")
     assert status.status == 1
     assert "the source of toys.py changed" in status.out

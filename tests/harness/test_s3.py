@@ -63,9 +63,7 @@ def test_a_missing_bucket_is_bad_input(toy, uri):
 
 def test_a_second_driver_is_refused_until_the_first_is_killed(spawn, toy, uri, tmp_path, starts):
     (tmp_path / "hold").touch()
-    process = spawn(
-        f"run --plugin toys.py --problems line --methods watched --sizes 2,3 --serial --out {uri}"
-    )
+    process = spawn(f"run --plugin toys.py --problems line --methods watched --sizes 2,3 --serial --out {uri}")
     process.until(lambda: "watched 2" in starts())
     refused = toy("--out", uri, methods="watched")
     assert refused.status == 2

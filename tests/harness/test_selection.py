@@ -90,6 +90,4 @@ def test_what_flags_add_has_the_options_of_the_paper(pairings, sweep, method):
 
 
 def test_a_users_own_sweep_borrows_nothing(pairings):
-    assert (
-        options(pairings(problems="billiards", methods="jpo")["billiards", "jpo"])["learning_rate"] == "auto"
-    )
+    assert options(pairings(problems="billiards", methods="jpo")["billiards", "jpo"])["learning_rate"] == "auto"

@@ -114,9 +114,7 @@ def test_labels_that_look_like_other_things_stay_text(tmp_path):
     assert [pairing.planned.method for pairing in plan.pairings] == labels
 
 
-@pytest.mark.parametrize(
-    ("text", "amount"), [("4GB", 4 * 10**9), ("1.5 GiB", 3 * 2**29), ("500m", 5 * 10**8)]
-)
+@pytest.mark.parametrize(("text", "amount"), [("4GB", 4 * 10**9), ("1.5 GiB", 3 * 2**29), ("500m", 5 * 10**8)])
 def test_memory_has_units(text, amount):
     assert Sweep.checked({"resources": {"memory": text}}, "").resources.memory == amount
 
@@ -140,9 +138,7 @@ def test_decoding_undoes_encoding(text, encoding):
     assert decode(text.encode(encoding), "file") == text
 
 
-@given(
-    st.lists(st.sampled_from([*"[]{}:,-&*!?#'\n\t 0e.", "sizes", "seeds", "methods", ": ", "<<", "!!int "]))
-)
+@given(st.lists(st.sampled_from([*"[]{}:,-&*!?#'\n\t 0e.", "sizes", "seeds", "methods", ": ", "<<", "!!int "])))
 def test_no_text_escapes_as_another_error(pieces):
     try:
         assert isinstance(Sweep.checked(parse_yaml("".join(pieces), "file"), "file"), Sweep)

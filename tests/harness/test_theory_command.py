@@ -19,9 +19,7 @@ def test_ray_gives_what_a_serial_run_gives_and_a_rerun_replaces_it(tmp_path, cap
     result = subprocess.run([*command, "--out", tmp_path], env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     through_ray = pd.read_parquet(tmp_path / "theory")
-    assert (
-        through_ray.groupby(["experiment", "reduction", "n"]).seed.agg(list).tolist() == [[*range(23)]] * 84
-    )
+    assert through_ray.groupby(["experiment", "reduction", "n"]).seed.agg(list).tolist() == [[*range(23)]] * 84
 
     run_theory(str(tmp_path), seeds=1, serial=True)
     assert pd.read_parquet(tmp_path / "theory").equals(through_ray.query("seed == 0").reset_index(drop=True))

@@ -16,9 +16,7 @@ def rows():
 
 def test_sum_and_vote_agree_with_theory_within_sampling_error():
     batches = [range(first, first + 20) for first in range(0, 300, 20)]
-    summary = theory_summary(
-        pd.DataFrame(row for seeds in batches for row in alignment.shared_optimum(seeds))
-    )
+    summary = theory_summary(pd.DataFrame(row for seeds in batches for row in alignment.shared_optimum(seeds)))
     assert len(summary) == 2 * len(alignment.SIZES) and summary.error.max() < 0.008
     # 3.5 standard errors leave all 28 points inside with a probability of 98.7% or more.
     assert ((summary.measured - summary.predicted).abs() < 3.5 * summary.error).all()
@@ -35,9 +33,7 @@ def test_the_noise_has_its_ratio_and_the_gradient_of_its_loss():
 
 def test_a_batched_step_is_that_of_a_plain_network_under_sgd(rows):
     layers = alignment.draw_networks([7])
-    network = nn.Sequential(
-        nn.Linear(1, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)
-    ).double()
+    network = nn.Sequential(nn.Linear(1, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)).double()
     for parameter, values in zip(network.parameters(), layers, strict=True):
         parameter.data = values[0].T.reshape(parameter.shape).clone()
     gamma = 2 * alignment._uniform([7], "gamma", -1, 1, 256)[0, :32, None]

@@ -32,12 +32,8 @@ def test_ten_noisy_parameters_reach_the_least_squares_solution():
     scales = torch.logspace(-6, 6, 10, dtype=torch.float64)
     matrix = torch.randn(30, 10, generator=generator, dtype=torch.float64)
     targets = torch.randn(4, 30, generator=generator, dtype=torch.float64)
-    result = methods.solve(
-        lambda x: (x / scales) @ matrix.T, targets, torch.stack([-3 * scales, 3 * scales], 1)
-    )
-    torch.testing.assert_close(
-        result.x / scales, torch.linalg.lstsq(matrix, targets.T).solution.T, rtol=0, atol=1e-6
-    )
+    result = methods.solve(lambda x: (x / scales) @ matrix.T, targets, torch.stack([-3 * scales, 3 * scales], 1))
+    torch.testing.assert_close(result.x / scales, torch.linalg.lstsq(matrix, targets.T).solution.T, rtol=0, atol=1e-6)
 
 
 def test_bounds_are_hard_in_solve_and_soft_on_request():

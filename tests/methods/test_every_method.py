@@ -59,3 +59,7 @@ def test_minimises_a_problems_own_loss(run, ramp, name):
     options = {"gd": {"iterations": 5}, "differential-evolution": {"generations": 5}}.get(name, brief(name))
     outcome, _, examples = run(Shifted(), name, 3, refine=True, **options)
     torch.testing.assert_close(outcome.x, examples.truth + torch.tensor([0, 10]), rtol=0, atol=1e-5)
+
+
+def test_a_choice_of_words_may_have_any_letter_case():
+    assert methods.get("JPO", Reduction="VOTE", learning_rate="Auto") == methods.get("jpo", reduction="vote")

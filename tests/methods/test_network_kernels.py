@@ -43,9 +43,7 @@ def test_block_matches_torch(n, inputs, outputs, grid, pool):
     assert_same(*(outputs_and_gradients(path, [fields], parameters) for path in (block, block.plain)))
 
 
-@pytest.mark.parametrize(
-    ("coarse", "fine"), [((1, 8), (1, 16)), ((1, 8), (1, 17)), ((3, 2), (7, 4)), ((1, 1), (2, 1))]
-)
+@pytest.mark.parametrize(("coarse", "fine"), [((1, 8), (1, 16)), ((1, 8), (1, 17)), ((3, 2), (7, 4)), ((1, 1), (2, 1))])
 def test_join_matches_torch(coarse, fine):
     torch.manual_seed(0)
     inputs = [torch.randn(3, 32, *size, requires_grad=True) for size in (coarse, fine)]

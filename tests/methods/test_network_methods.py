@@ -56,9 +56,7 @@ def test_reductions_by_hand():
         "clip": [[3, 4], [0, 1], [0, 0], [-42.9, 57.2]],  # the 90th percentile of 0, 1, 5, 100 is 71.5
     }
     for reduction, rows in expected.items():
-        torch.testing.assert_close(
-            reduced(gradient, usable, reduction, 90), torch.tensor([*rows, [0, 0], [0, 0]])
-        )
+        torch.testing.assert_close(reduced(gradient, usable, reduction, 90), torch.tensor([*rows, [0, 0], [0, 0]]))
 
 
 def test_clipping_does_not_silence_the_only_example_with_a_gradient():
@@ -128,9 +126,7 @@ def test_boundary_loss_by_hand():
     assert boundary_loss(x, seen, torch.tensor([9.0, 10]), 64).tolist() == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "shape", [(2, 20), (2, 3, 20), (2, 20, 3), (2, 17, 16), (2, 17, 16, 3), (2, 16, 17, 18)]
-)
+@pytest.mark.parametrize("shape", [(2, 20), (2, 3, 20), (2, 20, 3), (2, 17, 16), (2, 17, 16, 3), (2, 16, 17, 18)])
 def test_channels_round_trip(shape):
     tensor = torch.arange(math.prod(shape)).reshape(shape)
     assert torch.equal(from_channels(as_channels(tensor), tensor[:1]), tensor)

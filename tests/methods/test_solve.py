@@ -39,9 +39,7 @@ def test_any_method_and_an_exact_count_of_calls(name, budget):
     level = np.arange(6.0)
     method = methods.get(name, iterations=5) if name.startswith(("jpo", "supervised", "neural")) else name
     with torch.no_grad():
-        result = solve(
-            forward, TARGETS + level[:, None], BOUNDS, {"level": level}, method=method, budget=budget
-        )
+        result = solve(forward, TARGETS + level[:, None], BOUNDS, {"level": level}, method=method, budget=budget)
     assert result.calls == sum(simulated) <= 6 * (budget or np.inf)
     true_loss = 0.5 * ((decay(torch.tensor(result.x)).numpy() - TARGETS) ** 2).sum(1)
     np.testing.assert_allclose(result.loss, true_loss, rtol=1e-6, atol=1e-20)

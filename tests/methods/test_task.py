@@ -12,9 +12,9 @@ from methods.history import lowest_rows, quantiles
 
 
 def method_of(solve, refine=False):
-    return dataclass(frozen=True)(
-        type("Inline", (Method,), {"name": "inline", "solve": lambda _, t: solve(t)})
-    )(refine=refine)
+    return dataclass(frozen=True)(type("Inline", (Method,), {"name": "inline", "solve": lambda _, t: solve(t)}))(
+        refine=refine
+    )
 
 
 def test_calls_are_counted_per_example(run, ramp):

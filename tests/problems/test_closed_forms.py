@@ -19,9 +19,7 @@ def test_wave_packet_noise_is_hidden_and_has_its_deviation():
     problem = problems.get("wave-packet")
     examples = problem.sample(64, 0)
     assert examples.context == {}
-    assert float((examples.target - problem.forward(examples.truth, {})).std()) == pytest.approx(
-        0.1, rel=0.02
-    )
+    assert float((examples.target - problem.forward(examples.truth, {})).std()) == pytest.approx(0.1, rel=0.02)
 
 
 def test_arm_against_complex_rotations():

@@ -126,17 +126,13 @@ def test_bfgs_recovers_the_blast_when_nothing_is_hidden(pairs):
         loss.backward()
         return loss.item(), x.grad[0].numpy()
 
-    np.testing.assert_allclose(
-        scipy.optimize.minimize(loss_and_gradient, [50, 0, 5], jac=True).x, truth, atol=0.1
-    )
+    np.testing.assert_allclose(scipy.optimize.minimize(loss_and_gradient, [50, 0, 5], jac=True).x, truth, atol=0.1)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_runs_on_another_device(engine):
     x = torch.empty(3, 3, device="meta", requires_grad=True)
-    output = Fluid(engine=engine, duration=2).forward(
-        x, {"initial": torch.empty(3, 2, 64, 32, device="meta")}
-    )
+    output = Fluid(engine=engine, duration=2).forward(x, {"initial": torch.empty(3, 2, 64, 32, device="meta")})
     output.sum().backward()
     assert output.is_meta
     assert (output.shape, x.grad.shape) == ((3, 2, 64, 32), (3, 3))

@@ -31,9 +31,7 @@ def test_gradient_matches_finite_differences(name):
     pairs = problem.training_pairs(40, 0)
     x = pairs.x.requires_grad_()
     assert torch.autograd.gradcheck(lambda x: problem.forward(x, pairs.context)[:, ::5].sum(1), x)
-    assert torch.autograd.gradcheck(
-        lambda x: problem.loss(problem.forward(x, pairs.context), pairs.target + 1), x
-    )
+    assert torch.autograd.gradcheck(lambda x: problem.loss(problem.forward(x, pairs.context), pairs.target + 1), x)
 
 
 @pytest.mark.parametrize("name", CLOSED_FORM)

@@ -15,8 +15,7 @@ def stiff_solution(alpha, beta, initial, duration, extent):
     x = extent * np.arange(128) / 128
     k = 2 * np.pi * np.fft.fftfreq(128, extent / 128)
     first, second, fourth = (
-        np.fft.ifft((1j * k[:, None]) ** order * np.fft.fft(np.eye(128), axis=0), axis=0).real
-        for order in (1, 2, 4)
+        np.fft.ifft((1j * k[:, None]) ** order * np.fft.fft(np.eye(128), axis=0), axis=0).real for order in (1, 2, 4)
     )
     linear = -second - fourth
     forcing = 0.1 * np.cos(x) - 0.01 * np.cos(x / 16) * (1 - 2 * np.sin(x / 16))

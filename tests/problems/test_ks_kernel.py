@@ -23,9 +23,7 @@ def inputs(n):
 
 
 def assert_engines_agree(options, x, initial, target):
-    fast, plain = (
-        run(problems.get("ks", engine=e, **options), x, initial, target) for e in ("fast", "torch")
-    )
+    fast, plain = (run(problems.get("ks", engine=e, **options), x, initial, target) for e in ("fast", "torch"))
     for ours, definition in zip(fast, plain, strict=True):
         torch.testing.assert_close(ours, definition, rtol=0, atol=1e-10 * definition.abs().max())
 
