@@ -1,7 +1,7 @@
 # Plausible readings of what the paper leaves open about JPO on the wave packet, on seeds that no reported result uses.
 problems: [wave-packet]
 sizes: [32]
-seeds: [100, 101, 102, 103, 104]
+seeds: [100, 101, 102, 103]
 methods:
   bfgs:
   preset:

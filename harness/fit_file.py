@@ -84,7 +84,7 @@ def read_observations(problem: Problem, data: Path, context_files: dict[str, Pat
         extra = match(open_table(path), {name: shapes[name]}, name)
         if len(extra.arrays[name]) != len(arrays[TARGET]):
             raise InputError(f"{path}: {len(extra.arrays[name])} examples, but {data} has {len(arrays[TARGET])}")
-        if extra.labels and main.labels and extra.labels != main.labels:
+        if extra.indexed and main.indexed and extra.labels != main.labels:
             raise InputError(f"{path}: its index differs from that of {data}; put the rows in the same order")
         arrays |= extra.arrays
     return Observations({name: arrays[name] for name in shapes}, main.labels)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from harness.measure import _seed_global_generators
 from methods.objective import Objective
 from problems.base import Context, Examples, Problem
+from problems.seeds import derive_seed
 
 _ULPS = 16
 """The size of the disturbances, in units of the last place."""
@@ -26,10 +28,14 @@ class Remade:
 
     @staticmethod
     def of(problem: Problem, n: int, seed: int) -> "Remade":
+        _seed_global_generators(derive_seed("examples", problem.name, seed))  # as the measurement does
         if type(problem).sample is not Problem.sample:
             return Remade(problem, problem.sample(n, seed), None)
         pairs = problem._simulate_draws(n, ("examples", seed))  # as `sample` does, which drops `hidden`
-        return Remade(problem, Examples(pairs.context, pairs.target, pairs.x), pairs.hidden)
+        first = ({name: value[:1] for name, value in inputs.items()} for inputs in (pairs.context, pairs.hidden))
+        # An `observe` that draws its own noise would pass that off as rounding.
+        repeats = torch.equal(problem.observe(pairs.x[:1], *first), pairs.target[:1])
+        return Remade(problem, Examples(pairs.context, pairs.target, pairs.x), pairs.hidden if repeats else None)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Rescored:
 
 def rescore(remade: Remade, x: Tensor, stored: Tensor) -> Rescored:
     """Another machine rounds otherwise, and a chaotic simulator magnifies that by a factor that differs
-    from example to example. So where losses differ, the factor is measured by disturbing the inputs."""
+    from example to example. So where losses differ, the factor is measured by disturbing the inputs.
+    If half of them agree to the last bit, this machine rounds alike, and the rest must at least tie."""
     problem, examples = remade.problem, remade.examples
     x = x.to(problem.dtype)
     loss = Objective(problem, examples.context, examples.target).evaluate(x).loss.double()
@@ -54,6 +61,8 @@ def rescore(remade: Remade, x: Tensor, stored: Tensor) -> Rescored:
             is_explained = (loss[rows] - stored[rows]).abs() <= _MARGIN * _spread(remade, x, rows, trials)
             # A loss cannot change its sign by rounding, however small it is.
             wrong[rows] = ~is_explained | ((stored[rows] < 0) & (loss[rows] >= 0))
+    if 2 * differs.sum() <= len(differs):
+        wrong |= differs & ~torch.isclose(stored, loss, rtol=problem.tie_rtol, atol=problem.tie_atol)
     return Rescored(loss, wrong, differs & ~wrong)
 
 

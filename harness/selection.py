@@ -10,6 +10,7 @@ from harness.plugins import Catalog
 from harness.sweep import Grid, MethodEntry, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.sweep_file import read_sweep
 from harness.yaml_text import parse_yaml
+from methods.catalog import METHODS
 from problems.options import OptionError, unknown
 from problems.registry import Registry
 
@@ -66,7 +67,7 @@ def select(
             method = Choice(label, str(entry.name))
             if problem_label not in own_problems or label not in own_methods:
                 method = method.updated(_paper().methods.get(method.name, MethodEntry()).options if borrow else {})
-                method = method.updated(paper.methods.get(method.name, PairEntry()).options)
+                method = method.updated(_inherited(paper, method.name, catalog).options)
             method = method.updated(entry.options).updated(pairing.options)
             levels = (flags, pairing, entry, problem_entry, sweep)
             pairs.append(_pair(problem, method, levels, flags.budget or sweep.budget, source))
@@ -80,6 +81,13 @@ def select(
 @cache
 def _paper() -> Sweep:
     return read_sweep("paper")
+
+
+def _inherited(paper: ProblemEntry, name: str, catalog: Catalog) -> PairEntry:
+    """The paper's pairing. A built-in variant takes that of its parent, so that they differ in nothing else."""
+    family = catalog.methods.find(name).__mro__ if name in METHODS.entries else ()
+    names = (getattr(cls, "name", "") for cls in family)
+    return next((paper.methods[known] for known in names if known in paper.methods), PairEntry())
 
 
 def _find(label: str, labels: Iterable[str]) -> str | None:

@@ -62,9 +62,10 @@ def _budgets(costs: pd.DataFrame) -> str | None:
 
 
 def _options(costs: pd.DataFrame) -> str | None:
-    variants = costs.drop_duplicates([*ROW_KEY, "method_name", "method_options"]).groupby(ROW_KEY).size()
+    variants = costs.drop_duplicates([*ROW_KEY, "method_name", "method_options", "fingerprint"]).groupby(ROW_KEY).size()
     mixed = [f"{method} on {problem}" for problem, method in variants.index[variants > 1]]
-    return f"Cells with different options are averaged under one label: {listed(mixed)}." if mixed else None
+    advice = "`jpobench status` shows the stale ones"
+    return f"Cells with different options or code share one label: {listed(mixed)}; {advice}." if mixed else None
 
 
 def _unchallenged(results: Results, costs: pd.DataFrame) -> str | None:

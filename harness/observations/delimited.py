@@ -75,8 +75,9 @@ def _rows(text: str, delimiter: str, source: str) -> list[_Row]:
 
 
 def _is_comment(row: _Row) -> bool:
-    """Not "#N/A" or "#DIV/0!", and not a label such as "#3"."""
-    return re.match(r"#(\s|$|#|[a-z])", row.cells[0]) is not None
+    """Not "#N/A" or "#DIV/0!", and not a label such as "#3" or "#a4" before numbers."""
+    labels_numbers = any(row.cells[1:]) and all(map(is_number, filter(None, row.cells[1:])))
+    return re.match(r"#(\s|$|#)" if labels_numbers else r"#(\s|$|#|[a-z])", row.cells[0]) is not None
 
 
 def _header_and_body(rows: list[_Row], source: str) -> tuple[list[str], list[_Row]]:
@@ -99,7 +100,8 @@ def _header_and_body(rows: list[_Row], source: str) -> tuple[list[str], list[_Ro
         names, width = list(rows[position].cells), len(rows[first].cells)
         names[:1] = [] if names[0] == "#" and len(names) > width else [names[0].lstrip("# ")]
         if sum(map(bool, names)) >= max(usual - 1, min(usual, 2)):
-            header, first = names, position + 1
+            is_flawed_data = all(re.match(r"[+-]?\.?\d", name) for name in names if name)  # as in "2 m,0.1 m"
+            header, first = ([], position) if is_flawed_data else (names, position + 1)
             break
     if not header and len(rows) > first + 1 and _counts_columns(rows[first], source):
         header, first = rows[first].cells, first + 1

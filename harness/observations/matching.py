@@ -22,6 +22,7 @@ class Observations:
     arrays: dict[str, np.ndarray]
     labels: list[str] | None
     """The index column, unless it merely counts the rows."""
+    indexed: bool = False
 
 
 def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
@@ -43,23 +44,30 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
 
     spare = bool(claimed[rest]) or _width(table, free) == math.prod(shapes[rest]) + 1
     index = next((column for column in free if _is_index(table, column, spare)), None)
-    claimed[rest] = claimed[rest] or _in_order(table, [column for column in free if column != index])
+    claimed[rest] = claimed[rest] or _in_order(table, [column for column in free if column != index], rest)
     arrays = {name: _gathered(table, claimed[name], name, shape) for name, shape in shapes.items()}
-    if index is None or _counts_rows(table, index):
+    if index is None:
         return Observations(arrays, None)
     labels = [str(label) for label in table.columns[index]]
     if len(labels) > 1 and labels[-1].strip(" :").casefold() in _SUMMARIES:
         raise InputError(f'{table.place(len(labels) - 1)}: "{labels[-1]}" sums up the others; remove the row')
-    return Observations(arrays, labels)
+    return Observations(arrays, None if _counts_rows(table, index) else labels, indexed=True)
 
 
-def _in_order(table: Table, columns: list[int]) -> list[int]:
-    """Names such as y, x or u10, u2 say their own order. Any others keep the file's."""
-    stem = (
-        re.sub(r"[\s_.\[(:-]*(\d+|[xyz])[\])]?$", "", table.names[columns[0]], flags=re.IGNORECASE) if columns else ""
-    )
-    named = _named_after(table, stem, columns) if len({table.names[k] for k in columns}) == len(columns) else []
-    return named if len(named) == len(columns) else columns
+def _in_order(table: Table, columns: list[int], name: str) -> list[int]:
+    """Columns named y, x are sorted. Numbers out of order may be a shuffle, or lags or falling wavelengths."""
+    names = [table.names[column].strip().casefold() for column in columns]
+    if sorted(names) in (["x", "y"], ["x", "y", "z"]):
+        return [column for _, column in sorted(zip(names, columns, strict=True))]
+    parts = [found for text in names if (found := re.fullmatch(r"(\D*?)(-?\d+)\D?", text))]
+    numbers = [int(found[2]) for found in parts]
+    rising = sorted(numbers) == numbers or sorted(numbers, key=abs) == numbers
+    if len(parts) == len(names) and len({found[1] for found in parts}) == 1 and not rising:
+        raise InputError(
+            f"{table.source}: the numbers of the columns {', '.join(names[:3])}, ... do not rise, so their order "
+            f'is in doubt; sort them, or name them "{name}_0", "{name}_1" and so on'
+        )
+    return columns
 
 
 def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
@@ -71,7 +79,7 @@ def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
 
 def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
     """Columns such as ball, ball_0, Ball[1], ball2 or ball_x: by their numbers, else in the file's order."""
-    pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:-]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
+    pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
     suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(table.names[k].strip()))}
     order = {k: (int(suffix) if suffix.isdigit() else -1, suffix.lstrip("0")) for k, suffix in suffixes.items()}
     if len(set(order.values())) < len(order):

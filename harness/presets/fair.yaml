@@ -1,5 +1,6 @@
 # Every method at one cost: 500 simulator calls per example, refinement and training data included.
-# The networks are the paper's. Methods that would stop far short of the budget are sized to use it.
+# The networks are the paper's. multistart-bfgs is sized to use the budget. The two methods that train on
+# pairs get 32 per example, not the one of `paper`; memory, not the budget, is what limits those.
 sizes: [128]
 seeds: 3
 budget: 500
@@ -13,7 +14,9 @@ methods:
   jpo:
   jpo-fallback:
   supervised:
+    options: {training_examples: 4096}
   neural-adjoint:
+    options: {training_examples: 4096}
   auto:
 problems:
   wave-packet:

@@ -185,3 +185,11 @@ def test_results_with_no_finished_cell_give_no_numbers(cell, results, statistic)
     assert statistic(results()).empty
     table = statistic(results(cell("m", n=2), cell("m", n=2, seed=1, status="missing")))
     assert table.filter(["score", "contribution", "seconds", "solved_error"]).isna().all(axis=None)
+
+
+def test_results_of_old_and_new_code_under_one_label_are_flagged(cell, results):
+    def notes(second):
+        both = cell("m", [1.0], fingerprint="a"), cell("m", [1.0], seed=1, fingerprint=second)
+        return " ".join(caveats(results(*both), "m"))
+
+    assert "different options or code" in notes("b") and "different options or code" not in notes("a")

@@ -45,7 +45,7 @@ def read(tmp_path, content, problem="robotic-arm", **context):
         "x,y,\n1.5, -0.25,\n1.75, 0.5,\n1, 0.125,\n",
         "note,Target_1,Target_0\n1,-0.25,1.5\n2,0.5,1.75\n3,0.125,1\n",
         "Y,X\n-0.25,1.5\n0.5,1.75\n0.125,1\n",
-        "u10,u9\n-0.25,1.5\n0.5,1.75\n0.125,1\n",
+        "t-1,t-0\n1.5,-0.25\n1.75,0.5\n1,0.125\n",
         "x,y\nm,m\n1.5,-0.25\n1.75,0.5\n1,0.125\n",
     ],
 )
@@ -72,6 +72,8 @@ def test_files_as_people_save_them(tmp_path, content):
         ("0,1\n1.5,2\n", "names or the first example"),
         ("0.5,1,1.5,2,2.5\n3,1,4,1,5\n", "names or the first example"),
         ("a,1.5,2\nb,1.5,2\nTotal,3,4\n", 'row 3.*"Total" sums up'),
+        ("lag2,lag1\n1.5,2\n", "order is in doubt"),
+        ("2 m,0.1 m\n1.5,2\n", 'row 1.*"2 m" is not a finite number'),
         ("", "no row of numbers"),
         (b"caf\xe9,y\n1.5,2\n", "save the file as UTF-8"),
         (pickle.dumps(ARM), "pickles are never loaded"),
@@ -179,3 +181,13 @@ def test_bad_input_writes_nothing(tmp_path, capsys):
     assert status("wave-packet", data, "--out", tmp_path / "fit.csv") == 2
     assert capsys.readouterr().err.count("Error:") == 4
     assert list(tmp_path.iterdir()) == [data] and data.read_text() == "1.5,0.5\n"
+
+
+def test_labels_that_look_like_comments_lose_no_row(tmp_path):
+    assert read(tmp_path, "id,x,y\n#1f,1.5,2\n#a4,1.5,2\n").labels == ["#1f", "#a4"]
+
+
+def test_a_context_file_in_another_order_is_refused(tmp_path):
+    (tmp_path / "balls.csv").write_text("id,x,y\n2,1,0.1\n1,1,0.9\n")
+    with pytest.raises(InputError, match="same order"):
+        read(tmp_path, "id,x,y\n1,2,0.5\n2,2,0.5\n", "billiards", ball=tmp_path / "balls.csv")

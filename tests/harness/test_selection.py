@@ -91,3 +91,8 @@ def test_what_flags_add_has_the_options_of_the_paper(pairings, sweep, method):
 
 def test_a_users_own_sweep_borrows_nothing(pairings):
     assert options(pairings(problems="billiards", methods="jpo")["billiards", "jpo"])["learning_rate"] == "auto"
+
+
+def test_a_variant_added_by_a_flag_has_its_parents_network(pairings):
+    found = pairings("paper", problems="billiards", methods="jpo,jpo-fallback")
+    assert options(found["billiards", "jpo-fallback"]).items() > options(found["billiards", "jpo"]).items()

@@ -82,3 +82,8 @@ def test_fallback_changes_only_outliers_and_only_for_the_better(run):
     chosen = outliers(plain, 3)
     assert chosen.any() and fallback[chosen].max() < 1e-20
     assert torch.equal(fallback[~chosen], plain[~chosen])
+
+
+def test_fallback_records_that_the_budget_cut_its_training(run):
+    assert run("robotic-arm", "jpo-fallback", 4, budget=100, iterations=200)[0].exhausted
+    assert not run("robotic-arm", "jpo-fallback", 4, budget=1000, iterations=5, learning_rate=1e-3)[0].exhausted
