@@ -50,7 +50,7 @@ def measure(
         if type(method).warm_up is not Method.warm_up:
             few = Examples({key: value[:2] for key, value in examples.context.items()}, examples.target[:2])
             method.warm_up(Task(problem, few))
-        _seed_global_generators(derive_seed("global", problem.name, n, seed))
+        seed_global_generators(derive_seed("global", problem.name, n, seed))
         task = Task(problem, examples, seed=seed, budget=budget)
         outcome = run_stages(method, task)
 
@@ -97,7 +97,7 @@ class _Same:
 def _prepared(key: _Same, n: int, seed: int, device: str, threads: int) -> tuple[Examples, list[float | None]]:
     """The examples and the loss of their refined truth. Making them also warms up the simulator."""
     problem = key.problem
-    _seed_global_generators(derive_seed("examples", problem.name, seed))
+    seed_global_generators(derive_seed("examples", problem.name, seed))
     examples = problem.sample(n, seed).to(device)
     task = Task(problem, examples)
     if examples.truth is None:
@@ -111,7 +111,7 @@ def _prepared(key: _Same, n: int, seed: int, device: str, threads: int) -> tuple
     return examples, torch.minimum(loss, task.best_loss).tolist()
 
 
-def _seed_global_generators(seed: int) -> None:
+def seed_global_generators(seed: int) -> None:
     """A plug-in that ignores `task.rng` is still repeatable, whatever its worker ran before."""
     random.seed(seed)
     np.random.seed(seed % 2**32)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from harness.measure import _seed_global_generators
+from harness.measure import seed_global_generators
 from methods.objective import Objective
 from problems.base import Context, Examples, Problem
 from problems.seeds import derive_seed
@@ -28,7 +28,7 @@ class Remade:
 
     @staticmethod
     def of(problem: Problem, n: int, seed: int) -> "Remade":
-        _seed_global_generators(derive_seed("examples", problem.name, seed))  # as the measurement does
+        seed_global_generators(derive_seed("examples", problem.name, seed))  # as the measurement does
         if type(problem).sample is not Problem.sample:
             return Remade(problem, problem.sample(n, seed), None)
         pairs = problem._simulate_draws(n, ("examples", seed))  # as `sample` does, which drops `hidden`

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from methods.base import Method
 from methods.bfgs import BFGS
 from methods.clock import Clock
 from methods.history import Checkpoint
-from methods.task import Task
+from methods.task import OutOfCalls, Task
 
 REFINEMENT_CALLS = 40
 """Calls per example that a budget keeps back for the refinement, but never more than half of it."""
@@ -84,7 +85,7 @@ def run_unmeasured(method: Method, task: Task) -> None:
     """Both stages with no simulation beyond the counted ones. The result is the task's best points."""
     task._history.keeps_curves = False
     x, _ = _fit(method, task)
-    with task.limit(math.inf):
+    with suppress(OutOfCalls):
         if method.refine:
             BFGS().descend(task, x)
         else:
@@ -101,7 +102,7 @@ def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:
 
 def _within(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
     """The stage's points, or the best ones seen if it runs out of calls; and whether it did."""
-    with task.limit(calls):
+    with suppress(OutOfCalls), task.limit(calls):
         return stage(), False
     return task.best_x, True
 

@@ -16,7 +16,7 @@ from problems.base import Context, Examples, Pairs, Problem
 from problems.seeds import derive_seed
 
 Points = Tensor | np.ndarray
-Index = Tensor | np.ndarray | Sequence[int] | slice | int | None
+Index = Tensor | np.ndarray | Sequence[int] | slice | int | np.integer | None
 
 
 class OutOfCalls(BaseException):
@@ -146,13 +146,17 @@ class Task:
 
     @contextmanager
     def limit(self, calls: float) -> Iterator[None]:
-        """Leave the block quietly once it has made this many calls in all, or the budget is spent."""
-        outer = self._limit
+        """Leave the block quietly once it has made this many calls in all.
+
+        If the budget ends first, so does the method, or a loop around the block would never stop.
+        """
+        outer, affordable = self._limit, calls <= self.calls_left
         self._limit = min(outer, self._calls + max(calls, 0))
         try:
             yield
         except OutOfCalls:
-            pass
+            if not affordable:
+                raise
         finally:
             self._limit = outer
 
@@ -176,7 +180,9 @@ class Task:
         rows = np.arange(self.n)
         if index is not None:
             chosen = index.cpu().numpy() if isinstance(index, Tensor) else index
-            rows = np.atleast_1d(rows[chosen if isinstance(chosen, slice | np.ndarray | int) else list(chosen)])
+            if not isinstance(chosen, slice | np.ndarray | int | np.integer):
+                chosen = list(chosen)
+            rows = np.atleast_1d(rows[chosen])
         if x.shape != (len(rows), self.d) or rows.ndim != 1:
             wanted = "each example" if index is None else "each entry of the index"
             raise ValueError(f"x must have shape ({len(rows)}, {self.d}), a row for {wanted}, not {tuple(x.shape)}")

@@ -120,6 +120,12 @@ class Problem(ABC):
     def sample(self, n: int, seed: int) -> Examples:
         """Examples 0 to n-1 of a seed, on the CPU. Each depends on (problem, seed, index) alone."""
         pairs = self._simulate_draws(n, ("examples", seed))
+        diverged = (~pairs.target.reshape(n, -1).isfinite().all(1)).nonzero().flatten().tolist()
+        if diverged:
+            raise ValueError(
+                f"{self.name}: the target of example {diverged[0]} holds NaN or infinity: the simulation fails at "
+                f"its true parameters {pairs.x[diverged[0]].tolist()}; try a smaller time step or narrower ranges"
+            )
         return Examples(pairs.context, pairs.target, pairs.x)
 
     def training_pairs(self, n: int, seed: int) -> Pairs:

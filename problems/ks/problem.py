@@ -85,12 +85,6 @@ class KuramotoSivashinsky(Problem):
         state = np.fft.irfft(np.fft.rfft(rng.standard_normal(POINTS)) * self._noise_filter())
         return Draw(x, context={"initial": state / state.std()})
 
-    def observe(self, x: Tensor, context: Context, hidden: Context) -> Tensor:
-        target = self.forward(x, context)
-        if not target.is_meta and not target.isfinite().all():
-            raise ValueError(f"{self.name}: the run that makes a target diverged at dt = {self.dt}; lower dt")
-        return target
-
     def _noise_filter(self) -> np.ndarray:
         weights = np.exp(-0.5 * (self.smoothing * wavenumbers(self.domain_extent)) ** 2)
         weights[0] = 0  # zero mean

@@ -74,6 +74,28 @@ def test_a_budget_stops_a_method_that_swallows_errors(run, ramp):
     assert torch.equal(outcome.start_loss, seen[0])
 
 
+def test_a_budget_stops_a_loop_around_a_limit(run, ramp):
+    blocks = []
+
+    def rounds(task):
+        for _ in range(100):
+            blocks.append(task.calls)
+            with task.limit(12):
+                while True:
+                    task.loss(task.start)
+        return task.start
+
+    outcome, _, _ = run(ramp(), method_of(rounds), 4, budget=7)
+    assert blocks == [0, 12, 24]
+    assert outcome.exhausted and outcome.forward_calls == 28
+
+
+@pytest.mark.parametrize("index", [2, np.int64(2), np.array(2), torch.tensor(2), [2], (2,), range(2, 3), slice(2, 3)])
+def test_an_example_can_be_named_in_any_usual_way(ramp, index):
+    task = Task(ramp(), ramp().sample(4, 0))
+    assert torch.equal(task.loss(task.start[:1], index), task.loss(task.start)[2:3])
+
+
 @pytest.mark.parametrize(
     ("solve", "message"),
     [

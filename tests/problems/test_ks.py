@@ -133,5 +133,11 @@ def test_wrong_shapes_never_reach_the_kernel(x, context):
 
 
 def test_a_target_that_diverges_is_refused():
-    with pytest.raises(ValueError, match=r"diverged at dt = 2\.5; lower dt"):
+    with pytest.raises(ValueError, match=r"target of example \d holds NaN or infinity.*smaller time step"):
         problems.get("ks", dt=2.5).sample(4, seed=0)
+
+
+def test_training_pairs_that_diverge_are_left_to_the_method():
+    pairs = problems.get("ks", dt=2.5).training_pairs(8, seed=0)
+    assert len(pairs.x) == 8
+    assert pairs.target.isinf().any()
