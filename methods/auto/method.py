@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from methods.auto.descent import descend
+from methods.auto.descent import Ends, descend
 from methods.auto.space import Landscape, Space
 from methods.auto.starts import Starts
 from methods.base import Method
@@ -23,6 +23,7 @@ LARGEST_SHARE = 32
 """No example gets more than this many times the average allowance."""
 CONFIRMATIONS = 3
 """Descents that must end at an inexact best loss before it is believed."""
+ROAMING_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,12 @@ class Auto(Method):
             allowance = max(300, 150 * task.d, 33 * task.d**2) * max(task.n, SMALLEST_SET)
         with np.errstate(all="ignore"), task.limit(allowance):
             search = _Search(task, self.confine)
-            with task.limit(0.92 * allowance):
-                search.explore()
+            with task.limit(0.94 * allowance):
+                search.begin()
+                with task.limit(0.8 * task.calls_left):
+                    search.explore()
+                search.roam()
+                search.explore()  # with what a smooth landscape has left over
             search.polish()
         return task.best_x
 
@@ -56,41 +61,58 @@ class _Search:
         rng = np.random.default_rng(task.draw_seed())
         self.landscape = Landscape(task, Space(to_numpy(task.low), to_numpy(task.high), confined, rng))
         self.starts = Starts(self.landscape, rng)
+        self.tolerance = self.landscape.eps**0.5 / 3
+        self.allowance, self.began = task.calls_left, task.calls
+        self.cost = self.spent_each = 0.0
+        """Calls of a descent, and of the restarts so far on an example that was always in doubt."""
         self.confirmations = np.zeros(task.n)
         self.rounding_loss = np.full(task.n, -np.inf)
         self.tries: Counter[Way] = Counter()
         self.wins: Counter[Way] = Counter()
         self.turns: defaultdict[Way, float] = defaultdict(float)
 
-    def explore(self) -> None:
+    def begin(self) -> None:
+        """One descent from each example's best screened point, and one from its start."""
         task, starts, everyone = self.task, self.starts, np.arange(self.task.n)
-        allowance, began = task.calls_left, task.calls
         start_loss = to_numpy(task.loss(task.start))
         if task.least_squares:
             size = np.square(to_numpy(task.target)).reshape(task.n, -1).sum(1)
             scale = np.where(size > 0, np.minimum(size, start_loss), np.nan_to_num(start_loss, posinf=0))
             self.rounding_loss = self.landscape.eps**1.25 * scale
-        starts.screen(everyone, max(1, int(min(16 * task.d, allowance / (4 * task.n)))))
-        cost = self.restart(everyone, [starts.screened])
+        starts.screen(everyone, max(1, int(min(16 * task.d, self.allowance / (4 * task.n)))))
+        self.cost = self.restart(everyone, [starts.screened])
         given = self.landscape.space.to_unit(to_numpy(task.start)).clip(0, 1)
         self.restart(everyone[~self.exact()], [lambda index: given[index]])
-
         self.tries.clear()
         self.wins.clear()  # the first descents had nothing to beat
+
+    def explore(self) -> None:
+        task, starts = self.task, self.starts
         ways: list[Way] = [starts.borrowed, starts.screened, starts.scanned, starts.hopped, starts.anywhere]
-        count, spent_each = 1, 0.0
-        while len(index := self.in_doubt(trusting=task.calls - began > allowance / 3)):
+        count = 1
+        while self.spent_each <= LARGEST_SHARE * self.allowance / task.n:
+            index = self.in_doubt(trusting=task.calls - self.began > self.allowance / 3)
+            if not len(index):
+                break
             # Rounds grow, so that a few hard examples still fill a batch, but never take all that is left.
-            affordable = task.calls_left / (3 * cost)
+            affordable = task.calls_left / (3 * self.cost)
             index = index[: max(1, int(affordable))]
             count = max(1, int(min(2 * count, 24, affordable / len(index))))
             before = task.calls
             chosen = [self.next_way(ways) for _ in range(count)]
             if starts.screened in chosen:
-                starts.screen(index, math.ceil(chosen.count(starts.screened) * cost))
-            cost = (cost + self.restart(index, chosen)) / 2
-            spent_each += (task.calls - before) / len(index)
-            if spent_each > LARGEST_SHARE * allowance / task.n:
+                starts.screen(index, math.ceil(chosen.count(starts.screened) * self.cost))
+            self.cost = (self.cost + self.restart(index, chosen)) / 2
+            self.spent_each += (task.calls - before) / len(index)
+
+    def roam(self) -> None:
+        """A rough landscape has many small minima in each basin. Try those nearby, for as long as that pays."""
+        for _ in range(ROAMING_ROUNDS):
+            index, before = np.flatnonzero(~self.exact()), self.best_loss()
+            if not len(index):
+                break
+            self.descend(self.starts.nudged(index), index)
+            if not (self.best_loss() < before - self.tolerance * np.abs(before)).any():
                 break
 
     def next_way(self, ways: list[Way]) -> Way:
@@ -106,15 +128,7 @@ class _Search:
         task, before, incumbent = self.task, self.task.calls, self.best_loss()
         rows = np.tile(index, len(ways))
         u = np.concatenate([way(index) for way in ways])
-        tolerance = self.landscape.eps**0.5 / 3
-        ends = descend(
-            self.landscape,
-            u,
-            rows,
-            margin=self.landscape.space.margin,
-            tolerance=tolerance,
-            steps=30 + 20 * task.d,
-        )
+        ends, tolerance = self.descend(u, rows), self.tolerance
         self.starts.strike_off(ends.u, rows)
         best = self.best_loss()
         level = best + 30 * tolerance * np.abs(best)
@@ -125,6 +139,10 @@ class _Search:
         self.confirmations[incumbent > level] = 0
         np.add.at(self.confirmations, rows, ends.moved & (ends.loss <= level[rows]))
         return (task.calls - before) / len(rows)
+
+    def descend(self, u: np.ndarray, rows: np.ndarray) -> Ends:
+        margin, steps = self.landscape.space.margin, 30 + 20 * self.task.d
+        return descend(self.landscape, u, rows, margin=margin, tolerance=self.tolerance, steps=steps)
 
     def best_loss(self) -> np.ndarray:
         return to_numpy(self.task.best_loss)

@@ -84,8 +84,15 @@ class Starts:
 
     def hopped(self, index: np.ndarray) -> np.ndarray:
         """A random jump from the incumbent, of any length from a hundredth to a third of the cube."""
+        return self._jumped(index, -2, -0.5)
+
+    def nudged(self, index: np.ndarray) -> np.ndarray:
+        """A jump that mostly stays in the incumbent's basin: from 0.2% to 3% of the cube."""
+        return self._jumped(index, -2.7, -1.5)
+
+    def _jumped(self, index: np.ndarray, least_exponent: float, most_exponent: float) -> np.ndarray:
         here = self.incumbents[index]
-        lengths = 10 ** self._rng.uniform(-2, -0.5, (len(index), 1))
+        lengths = 10 ** self._rng.uniform(least_exponent, most_exponent, (len(index), 1))
         margin = self._landscape.space.margin
         return (here + lengths * self._rng.normal(size=here.shape)).clip(-margin, 1 + margin)
 

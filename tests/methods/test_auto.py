@@ -46,3 +46,17 @@ def test_bounds_are_hard_in_solve_and_soft_on_request():
     confined = False
     free = methods.solve(square, targets, [(1, 2)], method=methods.get("auto"))
     assert free.x.flatten().tolist() == pytest.approx([3, 1.5, 0.5])
+
+
+def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
+    def rippled(x, centre):
+        return torch.cat([x - centre, 0.03 * (150 * (x - centre)).sin(), torch.full_like(x[:, :1], 0.1)], 1)
+
+    def found():
+        result = methods.solve(rippled, centres.new_zeros(64, 7), [(0, 1)] * 3, context=centres)
+        return ((result.x - centres).abs().amax(1) < 1e-4).sum()
+
+    centres = 0.1 + 0.8 * torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    with_roaming = found()
+    monkeypatch.setattr("methods.auto.method.ROAMING_ROUNDS", 0)
+    assert with_roaming > 1.5 * found() > 0
