@@ -1,0 +1,43 @@
+"""The results in analysis/reference, held to the code that ships with them."""
+
+import pandas as pd
+import pytest
+
+import analysis
+from analysis.reference import FOLDER
+
+NAMES = ["paper", "fair"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_they_are_complete_and_pass_verify(name, cli):
+    board = analysis.leaderboard(analysis.load(FOLDER / name))
+    assert not board[["failed", "missing"]].to_numpy().any()
+    outcome = cli("verify", FOLDER / name)
+    assert outcome.status == 0, outcome
+
+
+def test_they_are_small():
+    assert sum(file.stat().st_size for file in FOLDER.rglob("*") if file.is_file()) < 10e6
+
+
+@pytest.mark.parametrize(("name", "flags"), [("paper", "--sizes 4"), ("fair", "--sizes 128 --budget 500")])
+def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
+    problems = sorted(analysis.load(FOLDER / name).cells["problem"].unique())
+    with open("stay.py", "w") as file:
+        file.write(
+            "from methods import Method\n"
+            "class Stay(Method):\n"
+            "    name = 'stay'\n"
+            "    def solve(self, task): return task.start\n"
+        )
+    grid = f"--methods stay --problems {','.join(problems)} --seeds 1 {flags}"
+    outcome = cli(f"run --plugin stay.py {grid} --serial --out out")
+    assert outcome.status == 0, outcome
+    outcome = cli("report out --with-reference")
+    assert outcome.status == 0, outcome
+    board = pd.read_csv("out/report/leaderboard.csv").query("scope == 'problem'")
+    for problem in problems:
+        ranks = board[board["problem"] == problem].set_index("method")["rank"]
+        assert {"bfgs", "jpo", "supervised", "neural-adjoint"} <= set(ranks.index)
+        assert ranks["auto"] < ranks["stay"]
