@@ -23,7 +23,7 @@ LARGEST_SHARE = 32
 """No example gets more than this many times the average allowance."""
 CONFIRMATIONS = 3
 """Descents that must end at an inexact best loss before it is believed."""
-ROAMING_ROUNDS = 8
+ROAMING_ROUNDS = 24
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Auto(Method):
     name = "auto"
 
     calls: PositiveInt | None = None
-    """The allowance per example, on average. By default the budget, or else max(300, 150 d, 33 d^2)."""
+    """The allowance per example, on average. By default the budget, or else max(300, 250 d, 33 d^2)."""
     confine: bool = False
     """Whether the ranges are hard bounds. Otherwise descents may leave them."""
 
@@ -42,12 +42,12 @@ class Auto(Method):
         if self.calls is not None:
             allowance = min(allowance, self.calls * task.n)
         elif math.isinf(allowance):
-            allowance = max(300, 150 * task.d, 33 * task.d**2) * max(task.n, SMALLEST_SET)
+            allowance = max(300, 250 * task.d, 33 * task.d**2) * max(task.n, SMALLEST_SET)
         with np.errstate(all="ignore"), task.limit(allowance):
             search = _Search(task, self.confine)
             with task.limit(0.94 * allowance):
                 search.begin()
-                with task.limit(0.8 * task.calls_left):
+                with task.limit(0.6 * task.calls_left):
                     search.explore()
                 search.roam()
                 search.explore()  # with what a smooth landscape has left over
