@@ -1,5 +1,7 @@
 """The results in analysis/reference, held to the code that ships with them."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
@@ -41,3 +43,11 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
         ranks = board[board["problem"] == problem].set_index("method")["rank"]
         assert {"bfgs", "jpo", "supervised", "neural-adjoint"} <= set(ranks.index)
         assert ranks["auto"] < ranks["stay"]
+
+
+def test_the_readme_shows_their_leaderboard():
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    board = analysis.leaderboard(analysis.load(FOLDER / "paper")).query("scope == 'overall'")
+    assert len(board) == 6
+    for row in board.itertuples():
+        assert f"| {row.rank} | {row.method} | {100 * row.solved:.1f} | {100 * row.score:.1f} |" in readme
