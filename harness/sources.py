@@ -128,6 +128,8 @@ def _home(package: str, importer: Source, start: Source) -> Source | None:
         return None
     libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     is_library = any(root.is_relative_to(Path(folder).resolve()) for folder in libraries)
+    # Environment modules and layered environments put other installations on the path.
+    is_library |= root.name in ("site-packages", "dist-packages")
     offers_start = not start.beside_plugin and start.file.removesuffix(".py").split("/")[0] == package
     return Source(root, f"{package}/__init__.py") if offers_start or not is_library else None
 

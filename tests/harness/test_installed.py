@@ -50,3 +50,8 @@ def test_it_runs_a_preset_beside_the_users_own_modules(origin, flag, spawn, tmp_
     assert process.wait() == 0, process.text
     cells = table("results/quick", "cells").fillna({"commit": ""})
     assert list(zip(cells["status"], cells["commit"], strict=True)) == [("ok", commit)]
+
+    # A plug-in's fingerprint must not follow its imports into the borrowed libraries.
+    for line in ("new method mine", "run --plugin mine.py --problems billiards --sizes 2 --dry-run"):
+        process = spawn(line, program=environment / "bin/jpobench")
+        assert process.wait() == 0, process.text

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 import analysis
-from analysis.reference import FOLDER
+from analysis.reference import FOLDER, with_reference
 
 NAMES = ["paper", "fair"]
 
@@ -36,9 +35,7 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
     grid = f"--methods stay --problems {','.join(problems)} --seeds 1 {flags}"
     outcome = cli(f"run --plugin stay.py {grid} --serial --out out")
     assert outcome.status == 0, outcome
-    outcome = cli("report out --with-reference")
-    assert outcome.status == 0, outcome
-    board = pd.read_csv("out/report/leaderboard.csv").query("scope == 'problem'")
+    board = analysis.leaderboard(with_reference(analysis.load("out"))).query("scope == 'problem'")
     for problem in problems:
         ranks = board[board["problem"] == problem].set_index("method")["rank"]
         assert {"bfgs", "jpo", "supervised", "neural-adjoint"} <= set(ranks.index)
