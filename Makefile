@@ -2,14 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench certify install
 
 demo: $(READY)
 	$(BIN)/jpobench run quick --out results/quick
 	$(BIN)/jpobench report results/quick
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -20,6 +20,9 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+
+certify: $(READY)
+	$(BIN)/python -m harness.commands.certify
 
 install: $(READY)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from analysis.errors import ResultsError
-    from analysis.loading import load
+    from analysis.loading.load import load
     from analysis.results import Results
     from analysis.statistics.comparison import better_equal, share_solved
     from analysis.statistics.contribution import refinement
@@ -28,7 +28,7 @@ _HOMES = {
     "ResultsError": "errors",
     "better_equal": "statistics.comparison",
     "leaderboard": "statistics.ranking",
-    "load": "loading",
+    "load": "loading.load",
     "refinement": "statistics.contribution",
     "share_solved": "statistics.comparison",
     "wall_clock": "statistics.costs",

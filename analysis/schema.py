@@ -54,7 +54,7 @@ CELLS = _schema(
     ("problem_options", pa.string()),  # JSON, defaults included
     ("method_name", pa.string()),
     ("method_options", pa.string()),  # JSON, defaults included
-    ("problem_fingerprint", pa.string()),  # equal where results can be paired: name, version, options, source
+    ("problem_fingerprint", pa.string()),  # equal where results can be paired
     ("fingerprint", pa.string()),
     ("device", pa.string()),  # cpu or cuda
     ("threads", pa.int64()),
@@ -63,6 +63,8 @@ CELLS = _schema(
     ("commit", pa.string()),
     ("sources", pa.string()),  # JSON: each source file behind the fingerprint, to its digest
     ("traceback", pa.string()),  # of a cell that raised
+    ("identity", pa.string()),  # JSON: the files, built-in versions and default options of problem and method
+    ("problem_probe", pa.string()),  # JSON: the problem's losses and gradients at a few fixed points
 )
 
 CURVES = _schema(

@@ -67,7 +67,7 @@ def timed(folder: Path, *arguments: str) -> list[Sample]:
 
 def bare_seconds(repeats: int = 200) -> float:
     """The same cell with no harness around it: examples, method and scoring."""
-    from harness.measure import measure
+    from harness.cell.measure import measure
 
     measure(Identity(), Stay(), n=1, seed=0)
     began = time.perf_counter()

@@ -23,8 +23,8 @@ import speed_peers
 
 import methods
 import problems
-from harness.measure import measure
-from harness.provenance import cpu_model
+from harness.cell.measure import measure
+from harness.cell.provenance import cpu_model
 
 ROWS = (*speed_peers.ROWS, "growth", "memory")
 

@@ -12,8 +12,8 @@ import torch
 
 import methods
 import problems
-from harness.measure import measure
-from methods.objective import Objective
+from harness.cell.measure import measure
+from methods.machinery.objective import Objective
 
 SIZES = (256, 2560)
 MEMORY_SIZES = (16, 256, 2560)

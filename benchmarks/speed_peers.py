@@ -23,8 +23,8 @@ import problems
 from methods import Task
 from methods.bfgs import BFGS
 from methods.jpo import JPO
+from methods.machinery.objective import Objective
 from methods.networks.features import Features
-from methods.objective import Objective
 from problems.base import Examples, Problem
 from problems.options import options_of
 

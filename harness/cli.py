@@ -62,10 +62,10 @@ def run(
     dry_run: Annotated[bool, Option("--dry-run", help="Check and show the plan; compute nothing.")] = False,
 ) -> None:
     """Run a sweep, computing only what its folder lacks."""
-    from harness import running
+    from harness import run_sweep
 
     try:
-        summary = running.run(
+        summary = run_sweep.run(
             sweep,
             problems=",".join(problems) if problems else None,
             methods=",".join(methods) if methods else None,
@@ -86,7 +86,7 @@ def run(
         raise typer.Exit(128 + getattr(interrupt, "number", signal.SIGINT)) from None
     if dry_run:
         return
-    from analysis.load_folder import without_secrets
+    from analysis.loading.folder import without_secrets
 
     console, folder = Console(), without_secrets(summary.out)
     if summary.computed or summary.total <= _MOST_CELLS_RETOLD:
@@ -107,7 +107,7 @@ def report(
     with_reference: Annotated[bool, Option("--with-reference", help="Add the shipped results.")] = False,
 ) -> None:
     """Write the leaderboard, tables and figures as one page."""
-    from harness.reporting import make_report
+    from harness.commands.report import make_report
 
     say(Console(), f"Wrote {make_report(dirs, out, baseline, ties.casefold(), with_reference)}")
 
@@ -115,7 +115,7 @@ def report(
 @app.command()
 def status(folder: Folder) -> None:
     """Show which cells are done, failed, stale or missing, and why."""
-    from harness.status import print_status
+    from harness.commands.status import print_status
 
     raise typer.Exit(0 if print_status(folder, Console()) else 1)
 
@@ -123,10 +123,10 @@ def status(folder: Folder) -> None:
 @app.command()
 def verify(folder: Folder, plugins: Plugins = None) -> None:
     """Make the examples again and score the stored solutions."""
-    from analysis.load_folder import Folder
+    from analysis.loading.folder import Folder
 
     Folder.at(folder).require_results()
-    from harness.verification import verify_folder
+    from harness.commands.verify import verify_folder
 
     raise typer.Exit(0 if verify_folder(folder, plugins or [], Console()) else 1)
 
@@ -134,8 +134,8 @@ def verify(folder: Folder, plugins: Plugins = None) -> None:
 @app.command()
 def merge(dirs: Folders, out: Annotated[str, Option(metavar="DIR", help="The folder to write.")]) -> None:
     """Join result folders into one compact folder."""
-    from analysis.load_folder import without_secrets
-    from harness.merging import merge_folders
+    from analysis.loading.folder import without_secrets
+    from harness.commands.merge import merge_folders
 
     say(Console(), f"{without_secrets(out)} holds {count(merge_folders(dirs, out))}.")
 
@@ -143,7 +143,7 @@ def merge(dirs: Folders, out: Annotated[str, Option(metavar="DIR", help="The fol
 @app.command("list")
 def list_all(plugins: Plugins = None) -> None:
     """List the problems, methods and presets, with their options."""
-    from harness.listing import print_catalog
+    from harness.commands.list import print_catalog
 
     print_catalog(plugins or [], Console())
 
@@ -156,7 +156,7 @@ def theory(
     serial: Serial = False,
 ) -> None:
     """Measure gradient alignment beside the paper's theory."""
-    from harness.theory import run_theory
+    from harness.commands.theory import run_theory
 
     run_theory(out, seeds, address, serial)
 
@@ -168,7 +168,7 @@ def new(
     """Write a short plug-in file that already works."""
     if kind.casefold() not in ("method", "problem"):
         raise InputError(f'cannot make a new "{kind}"; write `jpobench new method NAME` or `new problem NAME`')
-    from harness.scaffold import write_template
+    from harness.commands.new import write_template
 
     write_template(kind.casefold(), name)
 
@@ -176,7 +176,7 @@ def new(
 @app.command()
 def check(file: Annotated[Path, Argument(metavar="FILE.py")]) -> None:
     """Test a plug-in and say what to mend."""
-    from harness.conformance import check_file
+    from harness.commands.check import check_file
 
     raise typer.Exit(0 if check_file(file) else 1)
 
@@ -196,7 +196,7 @@ def solve(
     ] = None,
 ) -> None:
     """Fit your own observations."""
-    from harness.fit_file import fit_file
+    from harness.commands.solve import fit_file
 
     fit_file(
         problem,

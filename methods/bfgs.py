@@ -11,7 +11,7 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from methods.base import Method
-from methods.bundling import Example, bundle
+from methods.machinery.bundling import Example, bundle
 from methods.task import Task
 
 LEVEL_EVALUATIONS = 3

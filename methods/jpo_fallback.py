@@ -7,7 +7,8 @@ from torch import Tensor
 
 from methods.bfgs import BFGS
 from methods.jpo import JPO
-from methods.task import OutOfCalls, Task
+from methods.machinery.meter import OutOfCalls
+from methods.task import Task
 
 FALLBACK_CALLS = 20
 """Calls per example that a budget keeps back for the outliers, but never more than a quarter of it."""
@@ -29,12 +30,10 @@ class JPOFallback(JPO):
     deviations: NonNegativeFloat = 3.0
 
     def solve(self, task: Task) -> Tensor:
-        cut_short = True
-        with task.limit(task.calls_left - min(FALLBACK_CALLS * task.n, task.calls_left / 4)):
+        with task.limit(task.calls_left - min(FALLBACK_CALLS * task.n, task.calls_left / 4)) as training:
             super().solve(task)
-            cut_short = False
         with task.phase("fallback"):
             BFGS().descend(task, index=outliers(task.best_loss, self.deviations).nonzero().flatten().tolist())
-        if cut_short:
+        if training.cut_short:
             raise OutOfCalls  # ends with the best points too, and is recorded
         return task.best_x

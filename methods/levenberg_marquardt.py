@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from methods.base import Method
-from methods.bundling import Example, bundle
+from methods.machinery.bundling import Example, bundle
 from methods.task import Task
 
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from methods.bfgs import BFGS
-from methods.bundling import Example, bundle
-from methods.function_problem import ScoredFunction, parameters_of
+from methods.machinery.bundling import Example, bundle
+from methods.machinery.function_problem import ScoredFunction, parameters_of
 from methods.networks.architectures import G2G
 from methods.networks.features import Features, Standardizer, as_channels, from_channels, grid_of
 from methods.networks.layers import remembering

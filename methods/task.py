@@ -1,26 +1,21 @@
-"""The Task: all that a method sees, and the one place where simulator calls are counted."""
+"""The Task: all that a method sees."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from methods.clock import Clock
-from methods.history import History
-from methods.objective import Evaluation, Extra, Objective
+from methods.machinery.meter import Limit, Meter
+from methods.machinery.objective import Evaluation, Extra, Objective
 from problems.base import Context, Examples, Pairs, Problem
 from problems.seeds import derive_seed
 
 Points = Tensor | np.ndarray
 Index = Tensor | np.ndarray | Sequence[int] | slice | int | np.integer | None
-
-
-class OutOfCalls(BaseException):
-    """Ends a method at its limit. It is no Exception, so that a method's own handlers let it through."""
 
 
 class TrainedNetwork(Protocol):
@@ -40,10 +35,6 @@ class _WithGradient(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradient,) = ctx.saved_tensors
         return upstream.to(gradient)[:, None] * gradient, None, None
-
-
-def to_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().to("cpu", torch.float64).numpy()
 
 
 class Task:
@@ -81,30 +72,27 @@ class Task:
         self.network: TrainedNetwork | None = None
         """A method that trains a network puts it here, for the record of its weight change."""
 
-        self._objective = Objective(problem, examples.context, examples.target)
-        self._history = History(to_numpy(self.start))
-        self._calls = self._gradient_calls = 0
-        self._limit = math.inf if budget is None else budget * self.n
-        self._clock = Clock(self.low.device)
+        objective = Objective(problem, examples.context, examples.target)
+        self._meter = Meter(objective, self.start, math.inf if budget is None else budget * self.n)
 
     @property
     def calls(self) -> int:
         """Simulator calls so far, summed over the examples."""
-        return self._calls
+        return self._meter.calls
 
     @property
     def calls_left(self) -> float:
         """Simulator calls that may still be made in all; infinite without a budget."""
-        return self._limit - self._calls
+        return self._meter.calls_left
 
     @property
     def best_x(self) -> Tensor:
         """Each example's best point so far, (n, d); its start while it has no finite loss."""
-        return torch.tensor(self._history.best_x).to(self.low)
+        return torch.tensor(self._meter.history.best_x).to(self.low)
 
     @property
     def best_loss(self) -> Tensor:
-        return torch.tensor(self._history.best_loss).to(self.low)
+        return torch.tensor(self._meter.history.best_loss).to(self.low)
 
     def loss(self, x: Points, index: Index = None) -> Tensor:
         """The loss of row k of x on example index[k], or on example k without an index.
@@ -126,15 +114,13 @@ class Task:
 
     def output_loss(self, output: Tensor, target: Tensor) -> Tensor:
         """The problem's loss of outputs that are at hand. It simulates nothing and costs no call."""
-        return self._objective.problem.loss(output, target)
+        return self._meter.objective.problem.loss(output, target)
 
     def training_pairs(self, count: int) -> Pairs:
         """Fresh pairs from the prior. Each costs a call, but making them is not timed."""
-        if count > self.calls_left:
-            raise OutOfCalls
-        self._calls += count
-        with self._clock.paused():
-            return self._objective.problem.training_pairs(count, self.draw_seed()).to(self.low.device)
+        self._meter.charge(count)
+        with self._meter.clock.paused():
+            return self._meter.objective.problem.training_pairs(count, self.draw_seed()).to(self.low.device)
 
     def draw_seed(self) -> int:
         """A seed from `rng`, for a library with a generator of its own."""
@@ -142,37 +128,23 @@ class Task:
 
     def phase(self, name: str) -> AbstractContextManager[None]:
         """Time a block under a name, which gets its own column in the wall-clock table."""
-        return self._clock.phase(name)
+        return self._meter.clock.phase(name)
 
-    @contextmanager
-    def limit(self, calls: float) -> Iterator[None]:
-        """Leave the block quietly once it has made this many calls in all.
+    def limit(self, calls: float) -> AbstractContextManager[Limit]:
+        """Leave the block quietly once it has made this many calls in all. `as` gives `.cut_short`.
 
         If the budget ends first, so does the method, or a loop around the block would never stop.
         """
-        outer, affordable = self._limit, calls <= self.calls_left
-        self._limit = min(outer, self._calls + max(calls, 0))
-        try:
-            yield
-        except OutOfCalls:
-            if not affordable:
-                raise
-        finally:
-            self._limit = outer
+        return self._meter.limit(calls)
 
     def record(self, estimate: Callable[[], Tensor]) -> None:
         """Count a training step that simulates nothing.
 
         Now and then `estimate()` (n, d) is scored for the curves, off the clock and unseen by the method.
         """
-        if self._history.advance():
-            with self._clock.paused(), torch.no_grad():
-                x = estimate().to(self.low)
-                self._note_estimates(x, self._objective.evaluate(x).loss)
-
-    def _note_estimates(self, x: Tensor, loss: Tensor) -> None:
-        self._history.note_estimates(to_numpy(x), to_numpy(loss), np.arange(self.n))
-        self._history.checkpoint(self._calls, self._clock.read())
+        if self._meter.history.advance():
+            with self._meter.clock.paused(), torch.no_grad():
+                self._meter.score(estimate().to(self.low))
 
     def _evaluate(self, points: Points, index: Index, extra: Extra) -> Evaluation:
         x = points if isinstance(points, Tensor) else torch.from_numpy(np.array(points, dtype=np.float64))
@@ -188,16 +160,9 @@ class Task:
             raise ValueError(f"x must have shape ({len(rows)}, {self.d}), a row for {wanted}, not {tuple(x.shape)}")
         if len(rows) == 0:
             return Evaluation(x.new_empty(0), self.target[:0] if extra == "output" else x)
-        if len(rows) > self.calls_left:
-            affordable = int(self.calls_left)
-            self._evaluate(x[:affordable], rows[:affordable], extra)
-            raise OutOfCalls
+        return self._meter.evaluate(x, None if index is None else rows, extra)
 
-        on_device = None if index is None else torch.tensor(rows, device=x.device)
-        result = self._objective.evaluate(x, on_device, extra)
-        self._calls += len(rows)
-        self._gradient_calls += len(rows) if extra == "gradient" else 0
-        self._history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows)
-        if self._history.advance():
-            self._history.checkpoint(self._calls, self._clock.read())
-        return result
+
+def meter_of(task: Task) -> Meter:
+    """The task as the measurement sees it. No method has any use for this."""
+    return task._meter

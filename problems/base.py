@@ -119,14 +119,7 @@ class Problem(ABC):
 
     def sample(self, n: int, seed: int) -> Examples:
         """Examples 0 to n-1 of a seed, on the CPU. Each depends on (problem, seed, index) alone."""
-        pairs = self._simulate_draws(n, ("examples", seed))
-        diverged = (~pairs.target.reshape(n, -1).isfinite().all(1)).nonzero().flatten().tolist()
-        if diverged:
-            raise ValueError(
-                f"{self.name}: the target of example {diverged[0]} holds NaN or infinity: the simulation fails at "
-                f"its true parameters {pairs.x[diverged[0]].tolist()}; try a smaller time step or narrower ranges"
-            )
-        return Examples(pairs.context, pairs.target, pairs.x)
+        return examples_and_hidden(self, n, seed)[0]
 
     def training_pairs(self, n: int, seed: int) -> Pairs:
         """Pairs from the prior, on the CPU, that share no draw with the examples of any seed."""
@@ -160,6 +153,17 @@ class Problem(ABC):
         hidden = {key: batched(value) for key, value in draw.hidden.items()}
         with torch.no_grad():
             return Pairs(x, context, hidden, self.observe(x, context, hidden))
+
+
+def examples_and_hidden(problem: Problem, n: int, seed: int) -> tuple[Examples, Context]:
+    pairs = problem._simulate_draws(n, ("examples", seed))
+    diverged = (~pairs.target.reshape(n, -1).isfinite().all(1)).nonzero().flatten().tolist()
+    if diverged:
+        raise ValueError(
+            f"{problem.name}: the target of example {diverged[0]} holds NaN or infinity: the simulation fails at "
+            f"its true parameters {pairs.x[diverged[0]].tolist()}; try a smaller time step or narrower ranges"
+        )
+    return Examples(pairs.context, pairs.target, pairs.x), pairs.hidden
 
 
 def _moved(tensors: Context, device: torch.device | str) -> Context:

@@ -4,7 +4,7 @@ import os
 
 from hypothesis import settings
 
-from harness.local_ray import BEFORE_IMPORT
+from harness.scheduling.local_ray import BEFORE_IMPORT
 
 os.environ.update(BEFORE_IMPORT, AWS_EC2_METADATA_DISABLED="true")
 os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # or a stray call would start Ray with its defaults

@@ -19,6 +19,10 @@ def with_reference(results: Results) -> Results:
 
     Raises ResultsError if no budget matches, nothing overlaps, or a problem is not the reference's.
     """
+    return join(results, *matching_reference(results))
+
+
+def matching_reference(results: Results) -> tuple[Results, str]:
     wanted = budget_of(results)
     offers = []
     for name in _NAMES:
@@ -26,7 +30,7 @@ def with_reference(results: Results) -> Results:
             reference = analysis.load(FOLDER / name)
             budget = budget_of(reference)
             if budget == wanted:
-                return join(results, reference, name)
+                return reference, name
             offers.append("without --budget" if budget == NO_BUDGET else f"with --budget {budget}")
     if not offers:
         raise ResultsError("this installation of jpobench holds no reference results")

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from analysis.errors import ResultsError
+from analysis.loading.identity import differences
+from analysis.loading.unifying import unified
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import ROW_KEY
@@ -32,6 +34,7 @@ def budget_of(results: Results) -> str:
 
 
 def join(own: Results, reference: Results, name: str) -> Results:
+    own, reference = unified([own, reference])
     check_comparable(own)
     whole = reference = _under_own_problem_labels(own, reference)
     asked = coverage(own)
@@ -108,12 +111,12 @@ def _check_problems(own: Results, reference: Results, name: str) -> None:
             | json.loads(cell["problem_options"])
             for cell in (a, b)
         ]
-        differences = [
+        settings = [
             f"{key} is {values[0].get(key, 'absent')} in yours and {values[1].get(key, 'absent')} there"
             for key in sorted(values[0] | values[1])
             if values[0].get(key) != values[1].get(key)
         ]
-        cause = "; ".join(differences) or "its options are the same but its source code differs"
+        cause = "; ".join(differences(b, a).problem_source or settings)
         raise ResultsError(
             f'"{label}" is not the problem of the reference "{name}": {cause}. Run the unchanged problem, '
             "or run the other methods yourself and leave out --with-reference"
@@ -122,11 +125,11 @@ def _check_problems(own: Results, reference: Results, name: str) -> None:
 
 def _without_method_clashes(own: Results, reference: Results) -> tuple[Results, dict[str, str]]:
     """The reference with a new label for each method that the user's label of that name is not."""
-    identity = ["method_name", "method_options", "fingerprint"]
-    mine, theirs = (results.cells[[*ROW_KEY, *identity]].drop_duplicates() for results in (own, reference))
-    rivals = mine[_among(mine, theirs, ROW_KEY)]
+    columns = [*ROW_KEY, "method_name", "method_options", "fingerprint"]
+    mine, theirs = (results.cells.drop_duplicates(columns).to_dict("records") for results in (own, reference))
+    rivals = ((a, b) for a in mine for b in theirs if all(a[key] == b[key] for key in ROW_KEY))
     used, renamed = set(coverage(own)["method"]), {}
-    for label in sorted(set(rivals.loc[~_among(rivals, theirs, [*ROW_KEY, *identity]), "method"])):
+    for label in sorted({a["method"] for a, b in rivals if differences(a, b).method}):
         renamed[label] = f"{label} (reference)"
         while renamed[label] in used:
             renamed[label] += "'"

@@ -62,7 +62,7 @@ def _budgets(costs: pd.DataFrame) -> str | None:
 
 
 def _options(costs: pd.DataFrame) -> str | None:
-    variants = costs.drop_duplicates([*ROW_KEY, "method_name", "method_options", "fingerprint"]).groupby(ROW_KEY).size()
+    variants = costs.drop_duplicates([*ROW_KEY, "fingerprint"]).groupby(ROW_KEY).size()
     mixed = [f"{method} on {problem}" for problem, method in variants.index[variants > 1]]
     advice = "`jpobench status` shows the stale ones"
     return f"Cells with different options or code share one label: {listed(mixed)}; {advice}." if mixed else None

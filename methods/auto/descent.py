@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from methods.auto.space import Landscape
-from methods.task import to_numpy
+from methods.machinery.meter import to_numpy
 
 FIRST_RADIUS = 0.05
 """In the unit cube: short enough to stay in the basin, and doubled while the model holds."""

@@ -13,7 +13,8 @@ from methods.auto.descent import Ends, descend
 from methods.auto.space import Landscape, Space
 from methods.auto.starts import Starts
 from methods.base import Method
-from methods.task import Task, to_numpy
+from methods.machinery.meter import to_numpy
+from methods.task import Task
 
 Way = Callable[[np.ndarray], np.ndarray]
 
@@ -24,6 +25,10 @@ LARGEST_SHARE = 32
 CONFIRMATIONS = 3
 """Descents that must end at an inexact best loss before it is believed."""
 ROAMING_ROUNDS = 24
+SEARCH_SHARE = 0.94
+"""Of the allowance. The rest is kept back for the last descent."""
+EXPLORING_SHARE = 0.6
+"""Of the calls left after the first descents. The rest is kept back for roaming."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,9 @@ class Auto(Method):
             allowance = max(300, 250 * task.d, 33 * task.d**2) * max(task.n, SMALLEST_SET)
         with np.errstate(all="ignore"), task.limit(allowance):
             search = _Search(task, self.confine)
-            with task.limit(0.94 * allowance):
+            with task.limit(SEARCH_SHARE * allowance):
                 search.begin()
-                with task.limit(0.6 * task.calls_left):
+                with task.limit(EXPLORING_SHARE * task.calls_left):
                     search.explore()
                 search.roam()
                 search.explore()  # with what a smooth landscape has left over
@@ -128,11 +133,11 @@ class _Search:
         task, before, incumbent = self.task, self.task.calls, self.best_loss()
         rows = np.tile(index, len(ways))
         u = np.concatenate([way(index) for way in ways])
-        ends, tolerance = self.descend(u, rows), self.tolerance
+        ends = self.descend(u, rows)
         self.starts.strike_off(ends.u, rows)
         best = self.best_loss()
-        level = best + 30 * tolerance * np.abs(best)
-        won = ends.loss + 30 * tolerance * np.abs(ends.loss) < incumbent[rows]
+        level = best + 30 * self.tolerance * np.abs(best)
+        won = ends.loss + 30 * self.tolerance * np.abs(ends.loss) < incumbent[rows]
         for way, wins in zip(ways, won.reshape(len(ways), -1).sum(1), strict=True):
             self.tries[way] += len(index)
             self.wins[way] += int(wins)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from scipy.stats import qmc
 
-from methods.task import Task, to_numpy
+from methods.machinery.meter import to_numpy
+from methods.task import Task
 
 LOGARITHMIC_RATIO = 100
 """A positive range whose ends are further apart than this factor is searched on a logarithmic axis."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from methods.auto.space import Landscape
-from methods.task import to_numpy
+from methods.machinery.meter import to_numpy
 
 SHORTLIST = 32
 """Screened points kept per example."""

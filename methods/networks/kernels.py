@@ -8,18 +8,28 @@ it is in the cache. The convolution's bias is left out, since the normalisation 
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, types
 
-from methods.networks.lanes import LANES, above, full, load, spread, store
-from problems.compiled import kernel
+from problems.compiled.cache import kernel
+from problems.compiled.lanes import Lanes, filler, inlined, lanewise, loader, store
 
 Array = Any
+LANES = 16
 TILE = 4
 """Pixels, or weights, whose sums are kept in registers together."""
 EPSILON = 1e-5
 
 _F1, _F2, _F4 = "f4[::1]", "f4[:,::1]", "f4[:,:,:,::1]"
 _helper = njit(error_model="numpy")
+load, spread = loader(LANES, fused=True), loader(LANES, fused=True, repeated=True)
+full = filler(Lanes(types.float32, LANES, fused=True))
+_select = lanewise(lambda builder, _, a, b, yes, no: builder.select(builder.fcmp_unordered(">", a, b), yes, no))
+
+
+@inlined
+def above(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where left > right or either is NaN, so that a NaN is never hidden."""
+    return _select((left, right, then, otherwise))
 
 
 @_helper

@@ -12,7 +12,8 @@ from torch.autograd.function import once_differentiable
 
 from problems.fluid import kernel
 from problems.fluid.domain import CELLS, Domain
-from problems.fluid.kernel import HALF, LANES, ORIGIN, SIZE, STRIDE
+from problems.fluid.faces import LANES, ORIGIN, SIZE, STRIDE
+from problems.fluid.kernel import HALF
 
 SPARE_TAPES = 32
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from problems.compiled.complex_lanes import LANES
 from problems.ks.kernel import GAIN, advance, retreat
-from problems.ks.lanes import LANES
 from problems.ks.scheme import POINTS, Scheme
 
 

@@ -11,11 +11,14 @@ give GAIN times a spectrum. The coefficients that engine.py passes make up for t
 
 from typing import Any
 
-import numba
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
-from problems.compiled import kernel
-from problems.ks.lanes import LANES, WIDTH, conjugate, each, load, prefetch, store, times_i
+from problems.compiled.cache import kernel
+from problems.compiled.complex_lanes import LANES, WIDTH, conjugate, each, load, store, times_i
+from problems.compiled.lanes import INT, address, inlined, intrinsic, routine
 
 HALF = 64
 GAIN = 4.0 * HALF
@@ -23,13 +26,21 @@ _TWIDDLES = np.exp(-2j * np.pi * np.outer(np.arange(8), np.arange(8)).ravel() / 
 _UNPACKING = -1j * np.exp(-1j * np.pi * np.arange(HALF // 2 + 1) / HALF)
 _ROOT_HALF = np.sqrt(0.5)
 
-# Helpers allocate nothing, and without the runtime they do not count references to their arrays.
-_SETTINGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_inline = numba.njit(forceinline=True, **_SETTINGS)
-_pass = numba.njit(**_SETTINGS)
+
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask the processor to bring a value into its cache."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        place = builder.bitcast(address(context, builder, array, values[0], values[1], WIDTH), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, INT, INT, INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, INT(0), INT(3), INT(1)])  # to read, to keep, as data
+
+    return types.void(array, types.intp), emit
 
 
-@_inline
+@inlined
 def _forth(z: Any) -> Any:
     """The discrete Fourier transform of eight values."""
     a, b, c, d = z[0] + z[4], z[0] - z[4], z[2] + z[6], times_i(z[2] - z[6])
@@ -41,23 +52,23 @@ def _forth(z: Any) -> Any:
     return (*low, even0 - odd0, even1 - odd1, even2 + odd2, even3 + odd3)
 
 
-@_inline
+@inlined
 def _back(z: Any) -> Any:
     y = _forth(z)
     return y[0], y[7], y[6], y[5], y[4], y[3], y[2], y[1]
 
 
-@_inline
+@inlined
 def _load4(array: Any, at: int, step: int) -> Any:
     return load(array, at), load(array, at + step), load(array, at + 2 * step), load(array, at + 3 * step)
 
 
-@_inline
+@inlined
 def _load8(array: Any, at: int, step: int) -> Any:
     return _load4(array, at, step) + _load4(array, at + 4 * step, step)
 
 
-@_inline
+@inlined
 def _store4(array: Any, at: int, step: int, z: Any) -> None:
     store(array, at, z[0])
     store(array, at + step, z[1])
@@ -65,32 +76,32 @@ def _store4(array: Any, at: int, step: int, z: Any) -> None:
     store(array, at + 3 * step, z[3])
 
 
-@_inline
+@inlined
 def _store8(array: Any, at: int, step: int, z: Any) -> None:
     _store4(array, at, step, z[:4])
     _store4(array, at + 4 * step, step, z[4:])
 
 
-@_inline
+@inlined
 def _twiddle(z: Any, column: int) -> Any:
     w, at = _TWIDDLES, 8 * column
     low = (z[0], z[1] * w[at + 1], z[2] * w[at + 2], z[3] * w[at + 3])
     return (*low, z[4] * w[at + 4], z[5] * w[at + 5], z[6] * w[at + 6], z[7] * w[at + 7])
 
 
-@_inline
+@inlined
 def _each8(z: Any, y: Any) -> Any:
     low = (each(z[0], y[0]), each(z[1], y[1]), each(z[2], y[2]), each(z[3], y[3]))
     return (*low, each(z[4], y[4]), each(z[5], y[5]), each(z[6], y[6]), each(z[7], y[7]))
 
 
-@_inline
+@inlined
 def _conjugate8(z: Any) -> Any:
     low = (conjugate(z[0]), conjugate(z[1]), conjugate(z[2]), conjugate(z[3]))
     return (*low, conjugate(z[4]), conjugate(z[5]), conjugate(z[6]), conjugate(z[7]))
 
 
-@_pass
+@routine
 def _columns_back(work: Any) -> None:
     _store8(work, 0, 8, _back(_load8(work, 0, 8)))
     for column in range(1, 8):
@@ -98,7 +109,7 @@ def _columns_back(work: Any) -> None:
         _store8(work, column, 8, _conjugate8(_twiddle(z, column)))
 
 
-@_pass
+@routine
 def _columns_forth(work: Any) -> None:
     _store8(work, 0, 8, _forth(_load8(work, 0, 8)))
     for column in range(1, 8):
@@ -106,7 +117,7 @@ def _columns_forth(work: Any) -> None:
     store(work, HALF, load(work, 0))
 
 
-@_inline
+@inlined
 def _unpack(work: Any, k: int) -> Any:
     """Modes k and HALF - k of the real signal, from the transform of its packed samples."""
     low, high = load(work, k), conjugate(load(work, HALF - k))
@@ -114,14 +125,14 @@ def _unpack(work: Any, k: int) -> Any:
     return even + odd, conjugate(even - odd)
 
 
-@_inline
+@inlined
 def _pack(work: Any, k: int, low: Any, high: Any) -> None:
     even, odd = low + conjugate(high), (low - conjugate(high)) * _UNPACKING[k].conjugate()
     store(work, HALF - k, conjugate(even - odd))
     store(work, k, even + odd)
 
 
-@_pass
+@routine
 def _read(states: Any, first: int, work: Any, spectrum: Any) -> None:
     """The spectrum of the examples from `first` on. Lanes past the last example hold zero."""
     for lane in range(LANES):
@@ -136,13 +147,13 @@ def _read(states: Any, first: int, work: Any, spectrum: Any) -> None:
         store(spectrum, HALF - k, high * (1 / GAIN))
 
 
-@_pass
+@routine
 def _repack(spectrum: Any, work: Any) -> None:
     for k in range(HALF // 2 + 1):
         _pack(work, k, load(spectrum, k), load(spectrum, HALF - k))
 
 
-@_pass
+@routine
 def _write(states: Any, first: int, work: Any, spectrum: Any) -> None:
     """The inverse of `_read`. It uses the spectrum up."""
     _repack(spectrum, work)
@@ -154,7 +165,7 @@ def _write(states: Any, first: int, work: Any, spectrum: Any) -> None:
             states[first + lane, point] = spectrum[point * LANES + lane]
 
 
-@_pass
+@routine
 def _read_parameters(x: Any, first: int, parameters: Any) -> None:
     """Value 0 becomes alpha and value 1 beta, each in both its parts."""
     for at in range(2 * WIDTH):
@@ -162,7 +173,7 @@ def _read_parameters(x: Any, first: int, parameters: Any) -> None:
         parameters[at] = x[example, at // WIDTH] if example < len(x) else 0
 
 
-@_pass
+@routine
 def _square(work: Any, tape: Any, at: int) -> None:
     """From the packed spectrum of u to that of u^2, leaving u on the tape."""
     _columns_back(work)
@@ -173,7 +184,7 @@ def _square(work: Any, tape: Any, at: int) -> None:
     _columns_forth(work)
 
 
-@_pass
+@routine
 def _predict(work: Any, spectrum: Any, parameters: Any, table: Any, forcing: Any) -> None:
     """Put a into `work`, and into `spectrum` all of the next state that does not depend on a."""
     alpha, beta = load(parameters, 0), load(parameters, 1)
@@ -188,7 +199,7 @@ def _predict(work: Any, spectrum: Any, parameters: Any, table: Any, forcing: Any
         _pack(work, k, a_low, a_high)
 
 
-@_pass
+@routine
 def _correct(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
     beta = load(parameters, 1)
     for k in range(HALF // 2 + 1):
@@ -204,11 +215,7 @@ def _correct(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1])")
 def advance(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: Any, final: Any) -> None:
     """Fill `final`, and the tape with u at every stage. A tape of one stage is overwritten by each."""
-    work, spectrum, parameters = (
-        np.empty((HALF + 1) * WIDTH),
-        np.empty((HALF + 1) * WIDTH),
-        np.empty(2 * WIDTH),
-    )
+    work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
     stride = HALF if len(tape) > HALF * WIDTH else 0
     at = 0
     for first in range(0, len(x), LANES):
@@ -224,7 +231,7 @@ def advance(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: An
         _write(final, first, work, spectrum)
 
 
-@_pass
+@routine
 def _square_adjoint(work: Any, tape: Any, at: int, sums: Any) -> None:
     """From the packed spectrum of w to that of u w, adding u^2 w to the gradient of beta."""
     _columns_back(work)
@@ -232,7 +239,7 @@ def _square_adjoint(work: Any, tape: Any, at: int, sums: Any) -> None:
     for row in range(0, HALF, 8):
         # The tape is read backwards a stage at a time, which the processor does not foresee.
         for offset in range(8):
-            prefetch(tape, max(at - HALF, 0) + row + offset)
+            _prefetch(tape, (max(at - HALF, 0) + row + offset) * WIDTH)
         u = _load8(tape, at + row, 1)
         product = _each8(_back(_load8(work, row, 1)), u)
         t = _each8(product, u)
@@ -242,7 +249,7 @@ def _square_adjoint(work: Any, tape: Any, at: int, sums: Any) -> None:
     _columns_forth(work)
 
 
-@_pass
+@routine
 def _correct_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
     """Complete the gradient of a state with the part in `work`, and pass it to the square of a."""
     twice_beta = load(parameters, 1) * 2.0
@@ -255,7 +262,7 @@ def _correct_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any) -> N
         _pack(work, k, times_i(low) * -table[2, k], times_i(high) * -table[2, m])
 
 
-@_pass
+@routine
 def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forcing: Any, sums: Any) -> None:
     """Form the gradient of a, and pass it to alpha, to the state before, and to that state's square."""
     twice_beta = load(parameters, 1) * 2.0
@@ -278,11 +285,7 @@ def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forc
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1], f8[:, ::1])")
 def retreat(x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any) -> None:
     """Fill the gradients of x and of the initial state, from that of the final state and a full tape."""
-    work, spectrum, parameters = (
-        np.empty((HALF + 1) * WIDTH),
-        np.empty((HALF + 1) * WIDTH),
-        np.empty(2 * WIDTH),
-    )
+    work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
     sums = np.empty(2 * WIDTH)
     # The last block first, because its tape is the likeliest to be still in cache.
     for block in range((len(x) - 1) // LANES, -1, -1):

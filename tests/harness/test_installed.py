@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from harness.sources import OUR_PACKAGES, OUR_ROOT
+from harness.identity.sources import OUR_PACKAGES, OUR_ROOT
 
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet", "--no-cache-dir"]
 OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation"]

@@ -16,6 +16,7 @@ def test_they_are_complete_and_pass_verify(name, cli):
     assert not board[["failed", "missing"]].to_numpy().any()
     outcome = cli("verify", FOLDER / name)
     assert outcome.status == 0, outcome
+    assert " 0 stale" in cli("status", FOLDER / name).out
 
 
 def test_they_are_small():

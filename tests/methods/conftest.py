@@ -5,7 +5,7 @@ import torch
 
 import methods
 import problems
-from methods.stages import run_stages
+from methods.machinery.stages import run_stages
 from problems import Draw, Parameter, Problem
 
 torch.set_num_threads(1)

@@ -3,7 +3,7 @@ import torch
 
 import methods
 import problems
-from harness.measure import measure
+from harness.cell.measure import measure
 
 
 @pytest.mark.parametrize(("name", "jpo_calls"), [("wave-packet", 3000), ("billiards", 2000), ("ks", 1000)])

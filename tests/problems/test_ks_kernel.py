@@ -92,10 +92,9 @@ with pytest.raises(IndexError):  # the checks are really on: this tape is too sh
 
 def test_the_kernel_stays_in_bounds(tmp_path):
     checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
-    private_lock = {"TMPDIR": str(tmp_path)}
     result = subprocess.run(
         [sys.executable, "-c", BOUNDS],
-        env=os.environ | checked | private_lock,
+        env=os.environ | checked,
         capture_output=True,
         text=True,
     )

@@ -1,0 +1,1 @@
+"""Reading result folders, and telling which results belong together."""

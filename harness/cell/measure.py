@@ -1,0 +1,139 @@
+"""One cell, from its examples to its scores. Nothing here knows of labels, files or Ray."""
+
+import ctypes
+import platform
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, fields
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from harness.cell.examples import Same, sample, seed_global_generators
+from methods.base import Method
+from methods.bfgs import BFGS
+from methods.machinery.history import Checkpoint
+from methods.machinery.meter import to_numpy
+from methods.machinery.objective import Objective
+from methods.machinery.stages import run_stages
+from methods.task import Task
+from problems.base import Examples, Problem
+from problems.seeds import derive_seed
+
+VERSION = 1
+"""Of the measurement: examples, counting, budgets, the refinement and scoring. Raising it makes every cell stale."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The measured columns of the three tables, as plain Python and NumPy values."""
+
+    cell: dict[str, Any]
+    examples: dict[str, Any]
+    curves: dict[str, Any]
+
+
+def measure(
+    problem: Problem,
+    method: Method,
+    *,
+    n: int,
+    seed: int,
+    budget: int | None = None,
+    device: str = "cpu",
+    threads: int = 1,
+) -> Measurement:
+    """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
+    _keep_freed_memory()
+    with _pinned(threads), _exact_convolutions() if device.startswith("cuda") else nullcontext():
+        examples, reference_loss = _prepared(Same(problem), n, seed, device, threads)
+        if type(method).warm_up is not Method.warm_up:
+            few = Examples({key: value[:2] for key, value in examples.context.items()}, examples.target[:2])
+            method.warm_up(Task(problem, few))
+        seed_global_generators(derive_seed("global", problem.name, n, seed))
+        task = Task(problem, examples, seed=seed, budget=budget)
+        outcome = run_stages(method, task)
+
+    changes = {} if task.network is None else task.network.weight_change()
+    cell = {
+        "fit_seconds": outcome.fit_seconds,
+        "refine_seconds": outcome.refine_seconds,
+        "phases": [{"name": str(name), "seconds": seconds} for name, seconds in outcome.phases.items()],
+        "forward_calls": outcome.forward_calls,
+        "gradient_calls": outcome.gradient_calls,
+        "refine_calls": outcome.refine_calls,
+        "refined": method.refine,
+        "exhausted": outcome.exhausted,
+        "weight_change": [{"name": name, "change": change} for name, change in changes.items()],
+    }
+    rows = {
+        "example": np.arange(n),
+        "start_loss": to_numpy(outcome.start_loss),
+        "fit_loss": to_numpy(outcome.fit_loss),
+        "loss": to_numpy(outcome.loss),
+        "reference_loss": list(reference_loss),
+        "fit_x": outcome.fit_x.tolist(),
+        "x": outcome.x.tolist(),
+        "truth": [None] * n if examples.truth is None else examples.truth.tolist(),
+    }
+    return Measurement(cell, rows, _curves(outcome.checkpoints))
+
+
+@lru_cache(maxsize=8)
+def _prepared(key: Same, n: int, seed: int, device: str, threads: int) -> tuple[Examples, list[float | None]]:
+    """The examples and the loss of their refined truth. Making them also warms up the simulator."""
+    problem = key.problem
+    examples = sample(problem, n, seed).examples.to(device)
+    task = Task(problem, examples)
+    if examples.truth is None:
+        task.loss_and_gradient(task.start[:1], [0])
+        return examples, [problem.attainable_loss] * n
+    objective = Objective(problem, examples.context, examples.target)
+    loss = objective.evaluate(examples.truth).loss
+    task.loss_and_gradient(examples.truth[:1], [0])
+    inexact = (loss.abs() > problem.tie_atol**2).nonzero().flatten().tolist()
+    BFGS().descend(task, examples.truth[inexact], inexact)
+    return examples, torch.minimum(loss, task.best_loss).tolist()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """By default glibc returns each large tensor to the system, and a step spends a third on page faults."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -4
+        mallopt(trim_threshold, 2**30)
+        mallopt(mmap_max, 0)
+
+
+def _exact_convolutions() -> AbstractContextManager[Any]:
+    """By default cuDNN may round to TF32 and pick algorithms that differ from run to run."""
+    return torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _pinned(threads: int) -> Iterator[None]:
+    """Pin torch's, BLAS's and OpenMP's threads. Our numba kernels have one thread in any case."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with _thread_pools().limit(limits=threads):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _curves(checkpoints: list[Checkpoint]) -> dict[str, Any]:
+    columns = {field.name: [getattr(point, field.name) for point in checkpoints] for field in fields(Checkpoint)}
+    for name in columns.keys() - {"stage", "step", "calls"}:
+        # Curves are only drawn, and seven digits compress to half the size of sixteen.
+        mantissa, exponent = np.frexp(np.array(columns[name]))
+        columns[name] = np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent).tolist()
+    return columns

@@ -1,0 +1,124 @@
+"""Finding a problem's target and context among a table's columns."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harness.commands.observations.table import Table, is_number
+from harness.errors import InputError
+
+TARGET = "target"
+_INDEX_NAMES = re.compile(r"index|idx|id|example|sample|row|name|label|no\.?|nr\.?|#|unnamed: 0", re.IGNORECASE)
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Observations:
+    arrays: dict[str, np.ndarray]
+    labels: list[str] | None
+    """The index column, unless it merely counts the rows."""
+    indexed: bool = False
+
+
+def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
+    """An array for each of `shapes`, from the columns named after it. `rest` may take all unnamed ones."""
+    table = _one_example_as_a_row(table, shapes)
+    claimed: dict[str, list[int]] = {}
+    free = list(range(len(table.columns)))
+    for name in sorted(shapes, key=len, reverse=True):
+        claimed[name] = _named_after(table, name, free)
+        free = [column for column in free if column not in claimed[name]]
+    for name, shape in shapes.items():
+        if name != rest and not claimed[name]:
+            size = math.prod(shape)
+            columns = f'a column "{name}"' if size == 1 else f'columns "{name}_0" to "{name}_{size - 1}"'
+            raise InputError(
+                f'{table.source}: the context "{name}" is missing; add {columns} or an NPZ array "{name}", '
+                f"or pass --context {name}=FILE"
+            )
+
+    spare = bool(claimed[rest]) or _width(table, free) == math.prod(shapes[rest]) + 1
+    index = next((column for column in free if _is_index(table, column, spare)), None)
+    claimed[rest] = claimed[rest] or _in_order(table, [column for column in free if column != index], rest)
+    arrays = {name: _gathered(table, claimed[name], name, shape) for name, shape in shapes.items()}
+    if index is None:
+        return Observations(arrays, None)
+    labels = [str(label) for label in table.columns[index]]
+    if len(labels) > 1 and labels[-1].strip(" :").casefold() in _SUMMARIES:
+        raise InputError(f'{table.place(len(labels) - 1)}: "{labels[-1]}" sums up the others; remove the row')
+    return Observations(arrays, None if _counts_rows(table, index) else labels, indexed=True)
+
+
+def _in_order(table: Table, columns: list[int], name: str) -> list[int]:
+    """Columns named y, x are sorted. Numbers out of order may be a shuffle, or lags or falling wavelengths."""
+    names = [table.names[column].strip().casefold() for column in columns]
+    if sorted(names) in (["x", "y"], ["x", "y", "z"]):
+        return [column for _, column in sorted(zip(names, columns, strict=True))]
+    parts = [found for text in names if (found := re.fullmatch(r"(\D*?)(-?\d+)\D?", text))]
+    numbers = [int(found[2]) for found in parts]
+    rising = sorted(numbers) == numbers or sorted(numbers, key=abs) == numbers
+    if len(parts) == len(names) and len({found[1] for found in parts}) == 1 and not rising:
+        raise InputError(
+            f"{table.source}: the numbers of the columns {', '.join(names[:3])}, ... do not rise, so their order "
+            f'is in doubt; sort them, or name them "{name}_0", "{name}_1" and so on'
+        )
+    return columns
+
+
+def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
+    """np.save of a single example leaves out the first axis."""
+    if table.lines is None and sorted(shapes.values()) == sorted(column.shape for column in table.columns):
+        return replace(table, columns=[column[None] for column in table.columns])
+    return table
+
+
+def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
+    """Columns such as ball, ball_0, Ball[1], ball2 or ball_x: by their numbers, else in the file's order."""
+    pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
+    suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(table.names[k].strip()))}
+    order = {k: (int(suffix) if suffix.isdigit() else -1, suffix.lstrip("0")) for k, suffix in suffixes.items()}
+    if len(set(order.values())) < len(order):
+        raise InputError(f'{table.source}: two columns of "{name}" have the same name')
+    return sorted(order, key=order.__getitem__)
+
+
+def _width(table: Table, columns: list[int]) -> int:
+    return sum(table.columns[column][0].size if table.columns[column].ndim > 1 else 1 for column in columns)
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    cells = [re.sub(r"[.,]0+$", "", str(cell)) for cell in table.columns[column]]
+    return any(cells == [str(row + first) for row in range(len(cells))] for first in (0, 1))
+
+
+def _is_index(table: Table, column: int, spare: bool) -> bool:
+    """Taking a value for an index would shift the others, so it needs a sign and a column to spare."""
+    if table.columns[column].ndim > 1:
+        return False
+    if _INDEX_NAMES.fullmatch(table.names[column].strip()):
+        return True
+    if column > 0:
+        return False
+    nameless = not table.names[0] and any(table.names)
+    words = not any(is_number(str(cell)) or str(cell) in ("", "nan") for cell in table.columns[0])
+    return nameless or (spare and (words or _counts_rows(table, 0)))
+
+
+def _gathered(table: Table, columns: list[int], name: str, shape: Shape) -> np.ndarray:
+    size, width = math.prod(shape), _width(table, columns)
+    if width != size:
+        advice = "one row is one example, so transpose the data" if len(table) == size else ""
+        if width > size and not advice:
+            advice = f'remove the others, name an index column "id", or name the right ones "{name}_0" and so on'
+        raise InputError(
+            f'{table.place(0)}: {width} values for "{name}", which needs {size}' + (advice and f"; {advice}")
+        )
+    given = table.columns[columns[0]].shape[1:]
+    if len(given) > 1 and [k for k in given if k > 1] != [k for k in shape if k > 1]:
+        raise InputError(f'{table.source}: each example\'s "{name}" must have shape {shape}, not {given}')
+    return np.hstack([table.numbers(column) for column in columns]).reshape(len(table), *shape)

@@ -1,0 +1,44 @@
+"""`jpobench report`: from the names of folders to a written report."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from analysis.loading.folder import Folder
+from harness.errors import InputError
+from harness.planning.staleness import reconciled
+from harness.storage.files import write
+
+
+def make_report(locations: Sequence[str], out: str | None, baseline: str, ties: str, reference: bool) -> str:
+    """Returns where the page is."""
+    if ties not in ("tolerance", "exact"):
+        raise InputError(f'--ties: "{ties}" should be tolerance or exact')
+    folders = [Folder.at(location) for location in locations]
+    for folder in folders:
+        folder.require_results()
+    target = folders[0].below("report") if out is None else Folder.at(out)
+
+    # Only now, since the plotting libraries take seconds to import.
+    from analysis.loading.load import combine, load
+    from analysis.reference import join, matching_reference
+    from analysis.report import write_report
+
+    results = combine(*reconciled([load(location) for location in locations], folders))
+    if reference:
+        shipped, name = matching_reference(results)
+        results, shipped = reconciled([results, shipped], folders)
+        results = join(results, shipped, name)
+    labels = sorted(set(results.planned["method"]), key=lambda label: label != baseline)
+    baseline = next((label for label in labels if label.casefold() == baseline.casefold()), baseline)
+    try:
+        if target.is_local:
+            page = write_report(results, Path(target.root), baseline=baseline, ties=ties)
+        else:
+            with tempfile.TemporaryDirectory() as scratch:
+                page = write_report(results, Path(scratch), baseline=baseline, ties=ties)
+                for file in filter(Path.is_file, Path(scratch).rglob("*")):
+                    write(target, file.relative_to(scratch).as_posix(), file.read_bytes())
+    except OSError as error:
+        raise InputError(f"{target.name}: cannot be written: {error.strerror or error}") from None
+    return f"{target.name}/{page.name}"

@@ -1,0 +1,62 @@
+"""`jpobench verify`: make the examples again and score the stored solutions."""
+
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import track
+
+from analysis.loading.folder import Folder
+from analysis.loading.parts import Rows, read_parts
+from analysis.schema import CELL_KEY
+from harness.cell.examples import sample
+from harness.cell.messages import describe
+from harness.cell.rescoring import faults_of
+from harness.display import count, say
+from harness.planning.staleness import stored_problem
+
+_MOST_FAULTS = 30
+_SET = ["problem_name", "problem_options", "n", "seed"]
+
+
+def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
+    """Returns whether every stored loss is that of its solution."""
+    folder = Folder.at(location)
+    folder.require_results()
+    parts = list(read_parts(folder))
+    faults = [f"Damaged: {part.damage}" for part in parts if part.damage]
+    rows = Rows.joined(part.rows for part in parts)
+    cells = rows.cells.to_pandas()
+    faults += [f"{describe(key)}: stored twice" for key in cells.loc[cells.duplicated(CELL_KEY), CELL_KEY].values]
+    cells = cells[cells["status"] == "ok"].drop_duplicates(CELL_KEY, keep=False)
+    problems = {key: stored_problem(group.iloc[0], [folder], plugins) for key, group in cells.groupby(_SET[:2])}
+    stored = rows.examples.to_pandas()
+    places = stored.groupby(CELL_KEY).indices
+
+    inexact = 0
+    sets = cells.groupby(_SET, dropna=False)
+    for (name, options, n, seed), group in track(
+        sets,
+        "Verifying",
+        total=sets.ngroups,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    ):
+        remade = sample(problems[name, options], int(n), int(seed))
+        for cell in group.to_dict("records"):
+            key = tuple(cell[column] for column in CELL_KEY)
+            table = stored.iloc[places[key]].sort_values("example")
+            found, rounded = faults_of(remade, cell, table)
+            inexact += rounded
+            faults += [f"{describe(key)}: {fault}" for fault in found]
+
+    for fault in faults[:_MOST_FAULTS]:
+        say(console, fault, "red")
+    if faults:
+        say(console, f"Not verified: {count(len(faults), 'fault')} in {count(len(cells))}.")
+        say(console, "If the code of a problem has changed since, `jpobench status` shows its cells as stale.")
+    else:
+        exact = f"{inexact:,} differ by rounding alone" if inexact else "all to the last bit"
+        checked = f"{count(int(cells['n'].sum()), 'example')} in {count(len(cells))}"
+        say(console, f"Verified the losses of {checked}: {exact}.")
+    return not faults

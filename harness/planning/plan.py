@@ -1,0 +1,178 @@
+"""From what the user asked for to checked, fingerprinted pairings. Nothing is started or written."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from analysis.loading.folder import Planned
+from harness.cell.messages import Component, Recipe
+from harness.cell.provenance import commit
+from harness.errors import InputError
+from harness.identity.built_in import MEASURING_MODULE
+from harness.identity.fingerprints import at_defaults, fingerprinted, options_column, plain, problem_columns
+from harness.identity.plugins import Catalog, load_plugins
+from harness.identity.sources import OUR_PACKAGES
+from harness.planning.selection import Choice, Pair, select
+from harness.planning.sweep import MOST_CELLS, Sweep
+from harness.planning.sweep_file import is_preset, read_sweep
+from methods.base import Method
+from problems.base import Problem
+from problems.options import OptionError
+from problems.registry import Registry
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """All cells of one problem and one method."""
+
+    asked: Pair
+    recipe: Recipe
+    planned: Planned
+    problem: Problem
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    pairings: list[Pairing]
+    plugins: list[Path]
+    unused: list[str]
+    """Names that plug-ins define but no pairing has."""
+
+
+def make_plan(name: str | os.PathLike[str] | None, flags: Sweep, settings: Sequence[str] = ()) -> Plan:
+    sweep = None if name is None else read_sweep(name)
+    files = [*(sweep.plugins if sweep else []), *flags.plugins]
+    catalog = load_plugins(files)
+    source = "the command line" if name is None else os.fspath(name)
+    if sweep is None:
+        sweep, flags = _from_flags_alone(flags, catalog)
+    pairs = select(sweep, flags, settings, catalog, source=source, borrow=name is None or is_preset(name))
+    count = sum(len(pair.sizes) * len(pair.seeds) for pair in pairs)
+    if count > MOST_CELLS:
+        raise InputError(f"{source}: {count:,} cells are too many; a sweep may have at most {MOST_CELLS:,}")
+    try:
+        pairings = list(_pairings(pairs, catalog))
+    except OptionError as error:
+        raise InputError(str(error) if name is None or settings else f"{source}: {error}") from None
+    used = {choice.name for pair in pairs for choice in (pair.problem, pair.method)}
+    return Plan(
+        name="custom" if name is None else Path(source.casefold() if is_preset(name) else source).stem,
+        pairings=pairings,
+        plugins=list(dict.fromkeys(Path(file).expanduser().resolve() for file in files)),
+        unused=[vars(cls)["name"] for cls in catalog.defined if vars(cls)["name"] not in used],
+    )
+
+
+def _from_flags_alone(flags: Sweep, catalog: Catalog) -> tuple[Sweep, Sweep]:
+    """What the flags leave open comes from the plug-ins, or else from the grid of `quick`."""
+    quick = read_sweep("quick")
+    problems = [cls.name for cls in catalog.defined if issubclass(cls, Problem)]
+    methods = [cls.name for cls in catalog.defined if issubclass(cls, Method)]
+    defaults = Sweep.model_validate(
+        {
+            "problems": problems or list(quick.problems),
+            "methods": ["bfgs", *methods] if methods else list(quick.methods),
+        }
+    )
+    lists = {"problems": flags.problems or defaults.problems, "methods": flags.methods or defaults.methods}
+    return Sweep(sizes=quick.sizes, seeds=quick.seeds), flags.model_copy(update=lists)
+
+
+def _pairings(pairs: list[Pair], catalog: Catalog) -> Iterator[Pairing]:
+    reader, revision = catalog.reader, commit()
+    shared = {
+        **reader.digests(MEASURING_MODULE),
+        **reader.digests("harness.cell.messages"),
+        **reader.digests("analysis.schema"),
+    }
+    for pair in pairs:
+        problem = catalog.problems.create(pair.problem.name, pair.problem.options)
+        method = catalog.methods.create(pair.method.name, pair.method.options)
+        origins = {"problem": _origin(type(problem), catalog), "method": _origin(type(method), catalog)}
+        settings = {
+            "problem_name": pair.problem.name,
+            **problem_columns(problem),
+            "method_name": pair.method.name,
+            "method_options": options_column(method),
+            "budget": pair.budget,
+        }
+        if not isinstance(problem.version, int):
+            raise OptionError(f"{problem.name}: version must be a whole number, not {problem.version!r}")
+        try:
+            defaults = {"problem": at_defaults(problem), "method": at_defaults(method)}
+            identity = fingerprinted(settings, origins, defaults, reader)
+        except (OSError, SyntaxError) as error:
+            raise InputError(f"{pair.method.label} on {pair.problem.label}: {error}") from None
+        sources = json.loads(identity["sources"])
+        recipe = Recipe(
+            problem=_component(pair.problem, catalog.problems, catalog),
+            method=_component(pair.method, catalog.methods, catalog),
+            columns={**identity, **_described(problem), "commit": revision},
+            installed={**shared, **_installed(sources, origins, catalog)},
+        )
+        planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
+        yield Pairing(pair, recipe, planned, problem)
+
+
+def _installed(sources: dict[str, str], origins: dict[str, list[str]], catalog: Catalog) -> dict[str, str]:
+    """Those of the sources that do not travel with the job, and that a worker must have too."""
+    packages = {*OUR_PACKAGES, *(module.partition(".")[0] for module, _ in origins.values())}
+    travelling = {file for parcel, _, _ in catalog.homes.values() for file in parcel.files}
+    return {
+        key: digest
+        for key, digest in sources.items()
+        if (file := key.partition(":")[0]) not in travelling and file.removesuffix(".py").split("/")[0] in packages
+    }
+
+
+def _described(problem: Problem) -> dict[str, Any]:
+    names = [parameter.name for parameter in problem.parameters]
+    return {"parameters": names, "tie_atol": float(problem.tie_atol), "tie_rtol": float(problem.tie_rtol)}
+
+
+def _origin(cls: type, catalog: Catalog) -> list[str]:
+    if cls in catalog.homes:
+        parcel, file, attribute = catalog.homes[cls]
+        return [str(Path(parcel.folder, file)), attribute]
+    return [cls.__module__, cls.__name__]
+
+
+def _component(choice: Choice, registry: Registry[Any], catalog: Catalog) -> Component:
+    return Component(choice.label, choice.name, choice.options, catalog.homes.get(registry.find(choice.name)))
+
+
+def sweep_text(plan: Plan) -> str:
+    """A sweep file that repeats the plan, whatever the presets say later."""
+
+    def entry(choice: Choice) -> dict[str, Any]:
+        return {} if choice.name == choice.label else {"name": choice.name}
+
+    pairs = [pairing.asked for pairing in plan.pairings]
+    methods = {pair.method.label: entry(pair.method) for pair in pairs}
+    problems: dict[str, Any] = {}
+    for pair in pairs:
+        skipped = {label: {"skip": True} for label in methods}
+        given = _filled({**entry(pair.problem), "options": plain(pair.problem.options), "methods": skipped})
+        counted = pair.seeds[-1] == len(pair.seeds) - 1
+        problems.setdefault(pair.problem.label, given)["methods"][pair.method.label] = _filled(
+            {
+                "sizes": list(pair.sizes),
+                "seeds": len(pair.seeds) if counted else list(pair.seeds),
+                "options": plain(pair.method.options),
+                "resources": pair.resources.model_dump(exclude_none=True),
+                "timeout": pair.timeout,
+            }
+        )
+    plugins = [str(path) for path in plan.plugins]
+    content = _filled({"plugins": plugins, "budget": pairs[0].budget, "methods": methods, "problems": problems})
+    return yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
+
+
+def _filled(content: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in content.items() if value}

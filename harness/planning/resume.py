@@ -1,0 +1,88 @@
+"""Comparing a plan with what a folder holds."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from analysis.loading.folder import Folder, Key
+from harness.display import count
+from harness.planning.plan import Pairing, Plan
+from harness.planning.staleness import Judge
+from harness.storage.parts import REPLACED, Index, Stored, stored_cells
+
+
+@dataclass(frozen=True)
+class Work:
+    total: int
+    to_compute: list[tuple[Pairing, list[Key]]]
+    """Every pairing of the plan, with its cells that need computing."""
+    to_set_aside: list[Key]
+    to_restore: dict[Key, str]
+    """Cells that replaced/ holds just as they are wanted, with their parts there."""
+    notes: list[str]
+
+    @property
+    def computed(self) -> int:
+        return sum(len(keys) for _, keys in self.to_compute)
+
+    @property
+    def problem_fingerprints(self) -> dict[str, str]:
+        return {p.planned.problem: p.planned.identity["problem_fingerprint"] for p, _ in self.to_compute}
+
+
+def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
+    notes = [f"Damaged: {damage}; its cells are computed again." for damage in index.damaged.values()]
+    pairings = {(pairing.planned.problem, pairing.planned.method): pairing for pairing in plan.pairings}
+    problems = {pairing.planned.problem: pairing for pairing in plan.pairings}
+    wanted = {key for pairing in plan.pairings for key in pairing.planned.cells()}
+    known: dict[str, str] = {}
+    """The fingerprint under which the folder holds each problem, if that is still the same."""
+
+    def why_stale(judge: Judge, key: Key, cell: Stored) -> str:
+        pairing = pairings.get(key[:2], problems[key[0]])
+        problem, method = judge.why_stale(cell.identity, pairing.planned.identity, lambda: pairing.problem)
+        if not problem:
+            known.setdefault(key[0], cell.identity["problem_fingerprint"])
+        return "; ".join(problem + method * (key[:2] in pairings))
+
+    judge, stale, done = Judge(folder, index.cells.items()), Counter[tuple[str, str, str, bool]](), set()
+    for key, cell in index.cells.items():
+        if cell.status == "ok" and key[0] in problems:
+            if reason := why_stale(judge, key, cell):
+                stale[*key[:2], reason, key in wanted] += 1
+            else:
+                done.add(key)
+    for (problem, method, reason, is_wanted), number in stale.items():
+        cells = f"{count(number)} of {method} on {problem} ({reason})"
+        notes.append(
+            f"Stale: {cells}. The old results are kept in {REPLACED}/."
+            if is_wanted
+            else f"Stale, but not part of this run: {cells}. Run them again too, or use another label or --out."
+        )
+
+    lacking = wanted - done
+    replaced = [(key, cell) for key, cell in stored_cells(folder.below(REPLACED)) if key in lacking] if lacking else []
+    judge = Judge(folder.below(REPLACED), replaced)
+    to_restore = {key: cell.part for key, cell in replaced if cell.status == "ok" and not why_stale(judge, key, cell)}
+    if to_restore:
+        notes.append(f"Restored from {REPLACED}/: {count(len(to_restore))}, once computed just as asked now.")
+    return Work(
+        total=len(wanted),
+        to_compute=[
+            (_known_as(pairing, known), [k for k in pairing.planned.cells() if k in lacking and k not in to_restore])
+            for pairing in plan.pairings
+        ],
+        to_set_aside=[key for key in index.cells if key in lacking],
+        to_restore=to_restore,
+        notes=notes,
+    )
+
+
+def _known_as(pairing: Pairing, known: dict[str, str]) -> Pairing:
+    """New cells take the fingerprint of the folder's problem, so that any reader sees that they can be paired."""
+    planned, recipe = pairing.planned, pairing.recipe
+    column = {"problem_fingerprint": known.get(planned.problem, planned.identity["problem_fingerprint"])}
+    return replace(
+        pairing,
+        planned=replace(planned, identity=planned.identity | column),
+        recipe=replace(recipe, columns={**recipe.columns, **column}),
+    )

@@ -1,0 +1,1 @@
+"""Where and when each cell runs: on a Ray cluster, or serially."""

@@ -1,0 +1,83 @@
+"""The order of the work: the longest cells first, so that none is left to run alone at the end."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from analysis.loading.folder import Key
+from harness.cell.messages import Finished, Job, Success
+from harness.planning.plan import Pairing
+from harness.planning.sweep import Resources
+from harness.storage.parts import Stored
+
+_CALL_OVERHEAD = 16
+"""A call of a simulator costs about as much as this many more examples in it."""
+_USUAL_ROUNDS = 100
+_PORTRAIT_SECONDS = 300.0
+
+
+@dataclass
+class _Line:
+    """The waiting cells of one pairing, the largest last."""
+
+    pairing: Pairing
+    cells: list[tuple[int, int]]
+    rounds: float
+    seconds: float = 0.0
+    work: float = 0.0
+
+    def observe(self, n: int, seconds: float) -> None:
+        self.seconds += seconds
+        self.work += n + _CALL_OVERHEAD
+
+    def urgency(self) -> tuple[float, float]:
+        """A pairing none of whose cells has ended yet may be the slowest of all."""
+        work = self.cells[-1][0] + _CALL_OVERHEAD
+        return (work * self.seconds / self.work if self.work else math.inf), work * self.rounds
+
+
+@dataclass
+class Backlog:
+    _lines: dict[tuple[str, str], _Line] = field(default_factory=dict)
+    _portraits: list[Job] = field(default_factory=list)
+
+    def add(self, pairing: Pairing, keys: Iterable[Key]) -> None:
+        cells = sorted(((n, seed) for _, _, n, seed in keys), key=lambda cell: (cell[0], -cell[1]))
+        iterations = json.loads(pairing.planned.identity["method_options"]).get("iterations")
+        rounds = iterations if isinstance(iterations, int) else _USUAL_ROUNDS
+        line = _Line(pairing, cells, min(rounds, pairing.asked.budget or math.inf))
+        self._lines[pairing.planned.problem, pairing.planned.method] = line
+
+    def add_portrait(self, pairing: Pairing) -> None:
+        timeout = min(pairing.asked.timeout or math.inf, _PORTRAIT_SECONDS)
+        self._portraits.append(Job(pairing.recipe, 1, 0, Resources(gpus=0), timeout, is_portrait=True))
+
+    def learn_from(self, stored: Mapping[Key, Stored]) -> None:
+        for (problem, method, n, _), cell in stored.items():
+            if cell.status == "ok" and (problem, method) in self._lines:
+                self._lines[problem, method].observe(n, cell.seconds)
+
+    def learn(self, finished: Finished) -> None:
+        job, result = finished
+        if isinstance(result, Success) and not job.is_portrait:
+            self._lines[job.key[:2]].observe(job.n, result.seconds)
+
+    def __len__(self) -> int:
+        return sum(len(line.cells) for line in self._lines.values())
+
+    @property
+    def has_time_limits(self) -> bool:
+        return any(line.pairing.asked.timeout for line in self._lines.values())
+
+    def take(self, has_room: Callable[[Resources], bool] = lambda _: True) -> Job | None:
+        """The longest waiting cell among those whose request has room."""
+        lines = [line for line in self._lines.values() if line.cells and has_room(line.pairing.asked.resources)]
+        if lines:
+            line = max(lines, key=_Line.urgency)
+            asked = line.pairing.asked
+            return Job(line.pairing.recipe, *line.cells.pop(), asked.resources, asked.timeout)
+        return None
+
+    def take_portrait(self) -> Job | None:
+        return self._portraits.pop() if self._portraits else None

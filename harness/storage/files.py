@@ -1,0 +1,135 @@
+"""Changing a result folder so that no reader ever sees half a file."""
+
+import json
+import os
+import time
+import uuid
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from analysis.loading.folder import MARKER, Folder
+from analysis.schema import FORMAT_VERSION, TABLES
+from harness.errors import InputError
+
+SCRATCH = ".tmp"
+"""Half-written files lie outside the tables, where no Parquet reader looks."""
+
+_COMPACT_LEVEL = 17
+_OBJECT_STORES = ("s3", "gcs", "abfs")
+_PAUSES = (1, 4, 15)
+"""Seconds between attempts at a remote write, on top of the client's own retries."""
+
+
+def unique_name() -> str:
+    """Sorts by time."""
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:6]}"
+
+
+def check_destination(folder: Folder) -> None:
+    """Raise InputError or ResultsError if results cannot go here. Writes nothing."""
+    if folder.is_local:
+        path = Path(folder.root)
+        nearest = next(place for place in (path, *path.parents) if os.path.lexists(place))
+        if not os.path.isdir(nearest):
+            raise InputError(f"{folder.name}: cannot be written, because {nearest} is not a folder")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise InputError(f"{folder.name}: cannot be written: no permission for {nearest}")
+    if not folder.check_format() and folder.read(MARKER) is None and not folder.files("runs", ".json"):
+        for table in TABLES:
+            if any(not name.startswith("part-") for name in folder.files(table, "")):
+                raise InputError(f"{folder.name}: has other files in {table}/; choose a new folder for --out")
+
+
+def mark(folder: Folder) -> None:
+    if not folder.check_format():
+        write_json(folder, MARKER, {"format_version": FORMAT_VERSION})
+
+
+def write_json(folder: Folder, relative: str, content: Any) -> None:
+    write(folder, relative, json.dumps(content).encode())
+
+
+def write_table(folder: Folder, relative: str, table: pa.Table, compact: bool = False) -> None:
+    """`compact` takes many times as long, to find the smaller of two encodings for each column."""
+    split = []
+    if compact and len(table):
+        plain = _float_sizes(_encoded(table, [], _COMPACT_LEVEL))
+        sizes = _float_sizes(_encoded(table, list(plain), _COMPACT_LEVEL))
+        split = [column for column in plain if sizes[column] < plain[column]]
+    write(folder, relative, _encoded(table, split, _COMPACT_LEVEL if compact else 3).to_pybytes())
+
+
+def _encoded(table: pa.Table, split: list[str], level: int) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        sink,
+        compression="zstd",
+        compression_level=level,
+        write_page_checksum=True,
+        write_statistics=False,
+        use_dictionary=[field.name for field in table.schema if field.type == pa.string()],
+        use_byte_stream_split=split or False,
+    )
+    return sink.getvalue()
+
+
+def _float_sizes(file: pa.Buffer) -> dict[str, int]:
+    group = pq.read_metadata(pa.BufferReader(file)).row_group(0)
+    columns = [group.column(place) for place in range(group.num_columns)]
+    return {c.path_in_schema: c.total_compressed_size for c in columns if c.physical_type == "DOUBLE"}
+
+
+def write(folder: Folder, relative: str, data: bytes) -> None:
+    """Create or replace a file in one step. Raises OSError."""
+    if folder.is_local:
+        _write_local(Path(folder.path(relative)), Path(folder.path(SCRATCH)), data)
+        return
+    for pause in _PAUSES if relative.endswith(".parquet") else ():
+        with suppress(OSError):
+            return _write_remote(folder, relative, data)
+        time.sleep(pause)
+    _write_remote(folder, relative, data)
+
+
+def remove(folder: Folder, relative: str) -> None:
+    with suppress(FileNotFoundError):
+        folder.filesystem.delete_file(folder.path(relative))
+
+
+def clear_scratch(folder: Folder) -> None:
+    for name in folder.files(SCRATCH, ".part"):
+        remove(folder, f"{SCRATCH}/{name}")
+
+
+def _write_local(path: Path, scratch: Path, data: bytes) -> None:
+    for directory in (path.parent, scratch):
+        directory.mkdir(parents=True, exist_ok=True)
+    temporary = scratch / f"{uuid.uuid4().hex}.part"
+    try:
+        with temporary.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could leave the new name with no content
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _write_remote(folder: Folder, relative: str, data: bytes) -> None:
+    filesystem, path = folder.filesystem, folder.path(relative)
+    if filesystem.type_name in _OBJECT_STORES:
+        with filesystem.open_output_stream(path, compression=None) as stream:  # visible only once complete
+            stream.write(data)
+        return
+    temporary = folder.path(f"{SCRATCH}/{uuid.uuid4().hex}.part")
+    for file in (path, temporary):
+        filesystem.create_dir(file.rpartition("/")[0])
+    with filesystem.open_output_stream(temporary, compression=None) as stream:
+        stream.write(data)
+    filesystem.move(temporary, path)

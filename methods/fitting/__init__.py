@@ -1,0 +1,1 @@
+"""`methods.solve`: any method on a user's own function and data."""

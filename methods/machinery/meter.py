@@ -1,0 +1,82 @@
+"""The one place where a run's simulations are counted, timed and remembered."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from methods.machinery.clock import Clock
+from methods.machinery.history import History
+from methods.machinery.objective import Evaluation, Extra, Objective
+
+
+class OutOfCalls(BaseException):
+    """Ends a method at its limit. It is no Exception, so that a method's own handlers let it through."""
+
+
+@dataclass
+class Limit:
+    cut_short: bool = False
+    """Whether the block ran out of calls."""
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().to("cpu", torch.float64).numpy()
+
+
+class Meter:
+    """A method reaches it through its Task. The measurement reads it directly."""
+
+    def __init__(self, objective: Objective, start: Tensor, allowed: float = math.inf) -> None:
+        self.objective, self.history, self.clock = objective, History(to_numpy(start)), Clock(start.device)
+        self.calls = self.gradient_calls = 0
+        self._allowed = allowed
+
+    @property
+    def calls_left(self) -> float:
+        return self._allowed - self.calls
+
+    def charge(self, calls: int) -> None:
+        if calls > self.calls_left:
+            raise OutOfCalls
+        self.calls += calls
+
+    @contextmanager
+    def limit(self, calls: float) -> Iterator[Limit]:
+        outer, affordable, limit = self._allowed, calls <= self.calls_left, Limit()
+        self._allowed = min(outer, self.calls + max(calls, 0))
+        try:
+            yield limit
+        except OutOfCalls:
+            limit.cut_short = True
+            if not affordable:
+                raise
+        finally:
+            self._allowed = outer
+
+    def evaluate(self, x: Tensor, index: np.ndarray | None, extra: Extra) -> Evaluation:
+        """Simulate for a method. Where the calls run out, the rows that they pay for still count."""
+        rows = np.arange(len(x)) if index is None else index
+        if len(x) > self.calls_left:
+            if affordable := int(self.calls_left):
+                self.evaluate(x[:affordable], rows[:affordable], extra)
+            raise OutOfCalls
+        result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
+        self.calls += len(x)
+        self.gradient_calls += len(x) if extra == "gradient" else 0
+        self.history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows)
+        if self.history.advance():
+            self.history.checkpoint(self.calls, self.clock.read())
+        return result
+
+    def score(self, x: Tensor) -> Tensor:
+        """The losses of one estimate per example, put into the curves, off the clock and the count."""
+        with self.clock.paused():
+            loss = self.objective.evaluate(x).loss
+            self.history.note_estimates(to_numpy(x), to_numpy(loss), np.arange(len(x)))
+            self.history.checkpoint(self.calls, self.clock.read())
+        return loss

@@ -1,0 +1,123 @@
+"""Running a method on a task: the fit, then the refinement, within the budget, scored from outside."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from methods.base import Method
+from methods.bfgs import BFGS
+from methods.machinery.clock import Clock
+from methods.machinery.history import Checkpoint
+from methods.machinery.meter import OutOfCalls
+from methods.task import Task, meter_of
+
+REFINEMENT_CALLS = 40
+"""Calls per example that a budget keeps back for the refinement, but never more than half of it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    start_loss: Tensor
+    fit_x: Tensor
+    fit_loss: Tensor
+    x: Tensor
+    loss: Tensor
+    fit_seconds: float
+    refine_seconds: float
+    phases: dict[str, float]
+    forward_calls: int
+    gradient_calls: int
+    refine_calls: int
+    exhausted: bool
+    checkpoints: list[Checkpoint]
+
+
+def run_stages(method: Method, task: Task) -> Outcome:
+    """Use up a fresh task, and measure everything that a benchmark records."""
+    meter = meter_of(task)
+    clock = meter.clock = Clock(task.low.device)
+
+    def score(x: Tensor) -> Tensor:
+        meter.history.advance()
+        return meter.score(x)
+
+    fit_x, exhausted = _fit(method, task)
+    fit_seconds, fit_calls = clock.read(), task.calls
+    first_x = torch.tensor(meter.history.first_x).to(task.low)
+    fit_loss = score(fit_x)
+
+    x, loss, refine_seconds = fit_x, fit_loss, 0.0
+    if method.refine:
+        meter.history.begin_stage("refine")
+        began = clock.read()
+        x, cut_short = _within(task, math.inf, lambda: BFGS().descend(task, fit_x))
+        refine_seconds, exhausted = clock.read() - began, exhausted or cut_short
+        with clock.paused():
+            # The budget may have ended before the fit was even looked at.
+            gained = meter.objective.evaluate(x).loss < fit_loss
+            x = torch.where(gained[:, None], x, fit_x)
+        loss = score(x)
+
+    return Outcome(
+        start_loss=meter.objective.evaluate(first_x).loss,
+        fit_x=fit_x,
+        fit_loss=fit_loss,
+        x=x,
+        loss=loss,
+        fit_seconds=fit_seconds,
+        refine_seconds=refine_seconds,
+        phases=dict(clock.phases),
+        forward_calls=task.calls,
+        gradient_calls=meter.gradient_calls,
+        refine_calls=task.calls - fit_calls,
+        exhausted=exhausted,
+        checkpoints=meter.history.checkpoints,
+    )
+
+
+def run_unmeasured(method: Method, task: Task) -> None:
+    """Both stages with no simulation beyond the counted ones. The result is the task's best points."""
+    meter_of(task).history.keeps_curves = False
+    x, _ = _fit(method, task)
+    with suppress(OutOfCalls):
+        if method.refine:
+            BFGS().descend(task, x)
+        else:
+            unscored = (x != task.best_x).any(1) | task.best_loss.isinf()
+            task.loss(x[unscored], unscored)
+
+
+def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:
+    allowed = task.calls_left
+    if method.refine and math.isfinite(allowed):
+        allowed -= min(REFINEMENT_CALLS * task.n, allowed // 2)
+    return _within(task, allowed, lambda: _checked(method.solve(task), method, task))
+
+
+def _within(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
+    """The stage's points, or the best ones seen if it runs out of calls; and whether it did."""
+    with suppress(OutOfCalls), task.limit(calls):
+        return stage(), False
+    return task.best_x, True
+
+
+def _checked(returned: object, method: Method, task: Task) -> Tensor:
+    wanted = f"a tensor of shape ({task.n}, {task.d})"
+    if not isinstance(returned, Tensor | np.ndarray):
+        raise TypeError(f"{method.name}: solve() must return {wanted}, not {type(returned).__name__}")
+    x = returned.detach() if isinstance(returned, Tensor) else torch.from_numpy(returned.copy())
+    if x.shape != (task.n, task.d):
+        raise ValueError(f"{method.name}: solve() must return {wanted}, not shape {tuple(x.shape)}")
+    x = x.to(task.low).clone(memory_format=torch.contiguous_format)
+    broken = (~x.isfinite().all(1)).nonzero().flatten().tolist()
+    if broken:
+        raise ValueError(
+            f"{method.name}: solve() returned NaN or infinity for {len(broken)} of {task.n} examples, "
+            f"first for example {broken[0]}; task.best_x is always finite"
+        )
+    return x

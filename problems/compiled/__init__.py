@@ -1,0 +1,1 @@
+"""What all CPU kernels share: their compilation and their vector type."""

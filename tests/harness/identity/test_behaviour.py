@@ -1,0 +1,132 @@
+"""A refactoring or an upgrade loses nothing, and a change of behaviour is never missed."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import analysis
+import harness
+from harness.cell.behaviour import RECORDED
+from harness.commands.certify import platform, record, same_behaviour, uncertified
+from harness.identity.built_in import parts
+from harness.identity.sources import OUR_PACKAGES, OUR_ROOT, Reader
+
+GRID = "--problems billiards --methods bfgs,jpo --sizes 4 --seeds 1 --set jpo.iterations=3 --serial"
+
+
+def edit(file, old, new):
+    assert old in Path(file).read_text()
+    Path(file).write_text(Path(file).read_text().replace(old, new))
+
+
+@pytest.fixture
+def edited(cli, tmp_path):
+    """Results in `out`, and a copy of jpobench: edited(file, old, new) gives a function that runs it."""
+    assert cli(f"run {GRID} --out out").status == 0
+    copy = tmp_path / "copy"
+    for package in OUR_PACKAGES:
+        shutil.copytree(OUR_ROOT / package, copy / package)
+
+    def run(line, code="from harness.cli import main; main()"):
+        command = [sys.executable, "-P", "-c", code, *line.split()]
+        done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True, text=True)
+        return done.stdout + done.stderr
+
+    return lambda file, old, new: edit(copy / file, old, new) or run
+
+
+def certify(*names):
+    """`make certify`, with the runs of the other parts left out for speed."""
+    return (
+        "import json; from harness.commands import certify as c; "
+        f"old, record = json.loads(c.RECORDED.read_text())['parts'], c.record; "
+        f"c.record = lambda name: record(name) if name in {names} else "
+        "{key: value for key, value in old[name].items() if key != 'versions'}; print(c.certify())"
+    )
+
+
+def test_todays_source_is_certified():
+    assert not list(uncertified(Reader())), "run `make certify`"
+
+
+@pytest.mark.parametrize("name", parts(Reader()))
+def test_each_part_behaves_as_recorded(name):
+    recorded = json.loads(RECORDED.read_text())
+    assert same_behaviour(recorded["parts"][name], record(name), recorded["platform"] == platform())
+
+
+def test_an_unused_function_in_the_problems_interface_costs_nothing(edited):
+    run = edited("problems/base.py", "def _moved(", "def unused():\n    return 1\n\n\ndef _moved(")
+    assert "2 done, 0 failed, 0 stale" in run("status out")
+    assert "2 done, 1 to compute" in run(f"run {GRID} --methods gd --out out")
+    assert len(analysis.leaderboard(analysis.load("out"))) == 6
+    run("run --problems billiards --methods gd --sizes 4 --seeds 1 --serial --out new")
+    assert "Wrote" in run("report new --with-reference")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "stale", "reason"),
+    [
+        ("problems/billiards.py", "elasticity) / 2", "elasticity) / 2.001", 2, "billiards behaves differently"),
+        ("problems/billiards.py", "PositiveFloat = 0.5", "PositiveFloat = 0.6", 2, "option friction 0.5 -> 0.6"),
+        ("problems/base.py", '("training", seed)', '("other", seed)', 2, "billiards behaves differently"),
+        ("methods/jpo.py", "PROBE_STEPS = 40", "PROBE_STEPS = 4", 1, "the source of methods/jpo.py changed"),
+        ("methods/jpo.py", 'name = "jpo"', 'name = "jpo"\n    version = 2', 1, "jpo is now version 2"),
+        ("methods/machinery/stages.py", "CALLS = 40", "CALLS = 4", 2, "methods/machinery/stages.py changed"),
+    ],
+)
+def test_a_changed_constant_is_caught(edited, file, old, new, stale, reason):
+    status = edited(file, old, new)("status out")
+    assert f"{stale} stale" in status and reason in status
+
+
+def test_certify_takes_a_refactoring_and_a_new_version_but_no_silent_change(edited):
+    edited("harness/cell/recorded.json", "{", "{")("", certify("bfgs", "gd"))  # for this machine's rounding
+    run = edited("methods/bfgs.py", "LEVEL_EVALUATIONS", "LEVEL_LOSSES")
+    assert "2 stale" in run("status out")
+    assert run("", certify("bfgs")).strip() == "[]"
+    assert "0 stale" in run("status out")
+    edited("methods/gd.py", "self.first_step *", "2 * self.first_step *")
+    assert "gd behaves differently, but is still version 1" in run("", certify("gd"))
+    edited("methods/gd.py", 'name = "gd"', 'name = "gd"\n    version = 2')
+    assert run("", certify("gd")).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "stale"),
+    [
+        ("self.slope * x", "x * self.slope + 0", False),
+        ("slope: float = 2.0", "slope: float = 2.0\n    unused: int = 0", False),
+        ("self.slope * x", "1.001 * self.slope * x", True),
+        ("self.slope * x", "self.slope * (x + x.detach()) / 2", True),
+        ('Parameter("b", 0, 4)', 'Parameter("b", 0, 4, start=1)', True),
+        ("slope: float = 2.0", "tie_atol = 1e-3\n    slope: float = 2.0", True),
+    ],
+)
+def test_a_plugin_problem_is_judged_by_its_behaviour_even_where_all_is_solved(toy, cli, old, new, stale):
+    toy(methods="bfgs")
+    assert analysis.load("out").examples["loss"].max() < 1e-20
+    edit("toys.py", old, new)
+    assert f"{4 * stale} stale" in cli("status out").out
+    toy("--out other", methods="gd")
+    if stale:
+        with pytest.raises(analysis.ResultsError, match="not comparable"):
+            analysis.load("out", "other")
+    else:
+        assert len(analysis.leaderboard(analysis.load("out", "other"))) == 4
+    assert ("4 to compute" if stale else "nothing to do") in toy(methods="bfgs").err
+
+
+def test_a_plugin_is_stale_with_a_new_version_of_a_method_that_it_uses(edited):
+    Path("wrap.py").write_text(
+        "import methods\nclass Wrap(methods.Method):\n    name = 'wrap'\n"
+        "    def solve(self, task): return methods.get('GD', iterations=2).solve(task)\n"
+    )
+    harness.run(plugins="wrap.py", methods="wrap", problems="billiards", sizes=4, seeds=1, serial=True, out="out")
+    status = edited("methods/gd.py", 'name = "gd"', 'name = "gd"\n    version = 2')("status out")
+    assert "1 stale" in status and "wrap on billiards (N=4, seed 0): gd is now version 2" in status

@@ -1,0 +1,191 @@
+"""Joining a cluster of several nodes on this machine, whose GPUs are logical."""
+
+import json
+import shutil
+import socket
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from harness.identity.sources import OUR_PACKAGES, OUR_ROOT
+from harness.scheduling import local_ray
+from harness.scheduling.cluster import connect, map_remote
+
+PLUGIN = """
+import os, time
+from pathlib import Path
+from sibling import NOTES
+from toys import Guess, Line
+
+class Placed(Guess):
+    name = "placed"
+    def solve(self, task):
+        import ray
+        node = ray.get_runtime_context().get_node_id() if ray.is_initialized() else None
+        with open(Path(NOTES, "log"), "a") as log:
+            log.write(f"{node} {os.environ.get('CUDA_VISIBLE_DEVICES')} {os.getpid()}\\n")
+        while Path(NOTES, "hold").exists():
+            time.sleep(0.05)
+        return super().solve(task)
+"""
+
+
+class Nodes:
+    def __init__(self, cluster, home):
+        self.cluster, self.home, self.added = cluster, home, []
+        self.address = cluster.address
+
+    def add(self, environment=None, **resources):
+        with local_ray.environment({**local_ray.for_ray_processes(self.home), **(environment or {})}):
+            self.added.append(self.cluster.add_node(resources={"TPU": 0}, **resources))
+        return self.added[-1]
+
+    def remove(self, node):
+        self.added.remove(node)
+        self.cluster.remove_node(node, allow_graceful=False)
+
+
+@pytest.fixture(scope="module")
+def head():
+    """A head that runs no cells, as in cluster.yaml."""
+    from ray.cluster_utils import Cluster as TestCluster
+
+    with ExitStack() as stack:
+        home = stack.enter_context(local_ray.private_folder())
+        stack.enter_context(local_ray.environment({**local_ray.fresh_token(), "RAY_TMPDIR": str(home)}))
+        arguments = {
+            "num_cpus": 0,
+            "resources": {"TPU": 0},
+            "include_dashboard": False,
+            "_system_config": {"health_check_period_ms": 1000, "health_check_initial_delay_ms": 0},
+        }
+        with local_ray.environment(local_ray.for_ray_processes(home)):
+            cluster = TestCluster(initialize_head=True, head_node_args=arguments)
+        stack.callback(cluster.shutdown)
+        yield Nodes(cluster, home)
+
+
+@pytest.fixture
+def nodes(head):
+    yield head
+    for node in list(head.added):
+        head.cluster.remove_node(node)
+    head.added.clear()
+
+
+@pytest.fixture
+def plugin(here, tmp_path):
+    folder = here / "plugins"
+    folder.mkdir()
+    shutil.copy("toys.py", folder)
+    (folder / "placed.py").write_text(PLUGIN)
+    (folder / "sibling.py").write_text(f"NOTES = {str(tmp_path)!r}")
+    return "plugins/placed.py"
+
+
+def test_cells_wait_for_nodes_spread_over_their_gpus_and_outlive_one(
+    nodes, spawn, cli, plugin, tmp_path, starts, same_losses, table
+):
+    sweep = {"plugins": plugin, "sizes": 2, "seeds": 4, "problems": "line", "methods": "placed"}
+    Path("sweep.yaml").write_text(json.dumps({**sweep, "resources": {"gpus": 1}}))
+    assert cli("run sweep.yaml --serial --out serial").status == 0
+    (tmp_path / "log").unlink()
+    (tmp_path / "hold").touch()
+
+    process = spawn("run sweep.yaml --out out --patience 300", RAY_ADDRESS=nodes.address)
+    process.until(lambda: "No node has 1 CPU, 1 GPU" in process.text)
+    shutil.rmtree("plugins")  # from here on the plug-in and its siblings exist only in the job
+    first, second = (nodes.add(num_cpus=2, num_gpus=2) for _ in range(2))
+    process.until(lambda: len(starts()) == 4)
+    places = {tuple(line.split()[:2]) for line in starts()}
+    assert places == {(node.node_id, gpu) for node in (first, second) for gpu in "01"}
+
+    nodes.remove(first)
+    (tmp_path / "hold").unlink()
+    assert process.wait() == 0, process.text
+    same_losses("out", "serial")
+    assert [line.split()[0] for line in starts()[4:]] == [second.node_id] * 2
+    assert len({line.split()[2] for line in starts()}) == 6  # no process meets a second GPU
+    if set(table("out", "cells")["device"]) == {"cpu"}:
+        assert "torch finds no CUDA device" in process.text
+
+
+def test_gpus_are_the_default_fractions_share_one_and_the_impossible_is_reported(
+    nodes, cli, plugin, tmp_path, starts, table
+):
+    nodes.add(num_cpus=3, num_gpus=2)
+    methods = {
+        "default": {"name": "placed", "seeds": 1},
+        "half": {"name": "placed", "seeds": 2, "resources": {"gpus": 0.5, "memory": "10MB"}},
+        "huge": {"name": "placed", "seeds": 50, "resources": {"memory": "900TB"}},
+    }
+    Path("sweep.yaml").write_text(json.dumps({"plugins": plugin, "sizes": 2, "problems": "line", "methods": methods}))
+    (tmp_path / "hold").touch()
+
+    def release_when_three_run():
+        deadline = time.monotonic() + 200
+        while len(starts()) < 3 and time.monotonic() < deadline:
+            time.sleep(0.05)
+        (tmp_path / "hold").unlink()
+        return sorted(line.split()[1] for line in starts())
+
+    with ThreadPoolExecutor() as threads:
+        gpus = threads.submit(release_when_three_run)
+        outcome = cli(f"run sweep.yaml --out out --address {nodes.address} --patience 1")
+    assert gpus.result() in (["0", "0", "1"], ["0", "1", "1"])
+    assert outcome.status == 1
+    failed = table("out", "cells").query("status != 'ok'")
+    assert list(failed["method"]) == ["huge"] * 50
+    assert failed["error"].str.contains("no node can meet the request for 1 CPU, 1 GPU, 900000 GB").all()
+
+
+def test_a_node_with_other_code_is_refused_and_a_good_one_takes_over(nodes, cli, spawn, tmp_path, table):
+    other = tmp_path / "other"
+    for package in OUR_PACKAGES:
+        shutil.copytree(OUR_ROOT / package, other / package, ignore=shutil.ignore_patterns("reference"))
+    with (other / "methods/gd.py").open("a") as file:
+        file.write("\nEDITED = True\n")
+    nodes.add({"PYTHONPATH": str(other)}, num_cpus=1)
+    grid = "--problems line --methods gd --sizes 1 --seeds 1 --set gd.iterations=2"
+    line = f"run --plugin toys.py {grid} --address {nodes.address}"
+    outcome = cli(line, "--out", "out")
+    assert outcome.status == 1
+    assert "another version of the code than the driver (methods/gd.py differs)" in outcome.err
+    assert table("out", "cells")["error"].str.contains("another version").all()
+
+    process = spawn(f"{line} --out out --patience 300")
+    process.until(lambda: "Refused" in process.text)
+    nodes.add(num_cpus=1)
+    assert process.wait() == 0, process.text
+
+
+def test_map_remote_keeps_the_order_and_leaves_a_callers_ray_running(nodes):
+    nodes.add(num_cpus=2)
+    with connect(nodes.address):
+        assert list(map_remote(abs, range(0, -60, -1))) == list(range(60))
+        with pytest.raises(ValueError, match="invalid literal"):
+            list(map_remote(int, ["x"]))
+        assert sys.modules["ray"].is_initialized()
+
+
+def test_an_autoscalers_node_types_are_known_before_any_is_up(nodes, tmp_path, monkeypatch):
+    with connect(nodes.address) as cluster:
+        monkeypatch.setenv("HOME", str(tmp_path))
+        assert cluster.node_types() == []
+        monkeypatch.setenv("KUBERAY_GEN_RAY_START_CMD", "ray start")
+        assert cluster.node_types() is None
+        shutil.copy(OUR_ROOT / "cluster.yaml", tmp_path / "ray_bootstrap_config.yaml")
+        assert [kind["GPU"] for kind in cluster.node_types()] == [4]
+
+
+def test_a_wrong_address_is_bad_input(cli):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        outcome = cli(f"run quick --out out --address 127.0.0.1:{closed.getsockname()[1]}")
+    assert outcome.status == 2
+    assert "cannot join the Ray cluster" in outcome.err
+    assert not Path("out").exists()
