@@ -44,7 +44,9 @@ _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
 
 @app.command()
 def run(
-    sweep: Annotated[str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair or a file.")] = None,
+    sweep: Annotated[
+        str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair, hard or a file.")
+    ] = None,
     problems: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,
     methods: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,
     sizes: Annotated[list[str] | None, Option(metavar="4,16", help="Numbers of examples, N.")] = None,

@@ -17,7 +17,13 @@ METHODS: Registry[Method] = Registry(
         "levenberg-marquardt": "methods.levenberg_marquardt:LevenbergMarquardt",
         "jpo-fallback": "methods.jpo_fallback:JPOFallback",
         "auto": "methods.auto.method:Auto",
+        "random-search": "methods.random_search:RandomSearch",
+        "adam": "methods.adam:Adam",
+        "l-bfgs": "methods.l_bfgs:LBFGS",
+        "cma-es": "methods.cma_es:CMAES",
+        "mixture-density": "methods.mixture_density:MixtureDensity",
     },
+    reserved=10,
 )
 
 

@@ -6,8 +6,8 @@ from itertools import islice
 from typing import Annotated, Literal
 
 import torch
-from pydantic import Field, PositiveFloat
-from torch import Tensor
+from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor, nn
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
 from methods.networks.options import adam
@@ -49,6 +49,8 @@ class JPO(InverseMethod):
     reduction: Reduction = "clip"
     """`clip` caps the norms of the examples' gradients, `vote` makes them equal, `sum` leaves them."""
     percentile: Annotated[float, Field(ge=0, le=100)] = 90.0
+    examples_per_network: PositiveInt | None = None
+    """How many examples share one network. By default all of them."""
 
     def solve(self, task: Task) -> Tensor:
         probe = min(PROBE_STEPS, self.iterations)
@@ -62,20 +64,29 @@ class JPO(InverseMethod):
         return task.best_x
 
     def _train(self, task: Task, learning_rate: float) -> Iterator[Tensor]:
-        """Train a fresh network for ever, giving the losses before each step."""
-        task.network = network = InverseNetwork(self, task, task.context, task.target)
-        optimizer = adam(network.module, learning_rate)
-        unit = 0.0
+        """Train fresh networks for ever, giving the losses before each step."""
+        size = self.examples_per_network or task.n
+        groups = [slice(first, first + size) for first in range(0, task.n, size)]
+        networks = [
+            InverseNetwork(self, task, {name: value[rows] for name, value in task.context.items()}, task.target[rows])
+            for rows in groups
+        ]
+        task.network, units = networks[0], [0.0] * len(groups)
+        optimizer = adam(nn.ModuleList(network.module for network in networks), learning_rate)
         while True:
-            x = network(network.training_inputs, task.start)
-            loss, gradient = task.loss_and_gradient(x)
-            gradient = reduced(gradient, loss.isfinite(), self.reduction, self.percentile)
-            # Adam ignores a constant factor, except that its epsilon would swamp a loss in small units.
-            unit = unit or float(
-                (gradient * (task.high - task.low)).abs().amax(1).quantile(0.5, interpolation="higher")
+            x = torch.cat(
+                [net(net.training_inputs, task.start[rows]) for net, rows in zip(networks, groups, strict=True)]
             )
+            loss, gradient = task.loss_and_gradient(x)
+            for group, rows in enumerate(groups):
+                say = reduced(gradient[rows], loss[rows].isfinite(), self.reduction, self.percentile)
+                # Adam ignores a constant factor, except that its epsilon would swamp a loss in small units.
+                units[group] = units[group] or float(
+                    (say * (task.high - task.low)).abs().amax(1).quantile(0.5, interpolation="higher")
+                )
+                gradient[rows] = (say / (units[group] or 1.0)).clamp(-LARGEST_NORM, LARGEST_NORM)
             optimizer.zero_grad()
-            x.backward((gradient / (unit or 1.0)).clamp(-LARGEST_NORM, LARGEST_NORM))
+            x.backward(gradient)
             optimizer.step()
             yield loss
 

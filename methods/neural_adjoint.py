@@ -13,9 +13,9 @@ from methods.machinery.bundling import Example, bundle
 from methods.machinery.function_problem import ScoredFunction, parameters_of
 from methods.networks.architectures import G2G
 from methods.networks.features import Features, Standardizer, as_channels, from_channels, grid_of
-from methods.networks.layers import remembering
+from methods.networks.layers import remember
 from methods.networks.options import NetworkMethod, adam
-from methods.networks.training_data import batches, training_set
+from methods.networks.training_data import Share, batches, training_set
 from methods.task import Task
 from problems.base import Context, Examples, Pairs
 
@@ -57,8 +57,7 @@ class Surrogate:
         self.module = method.initialized(make, task)
 
     def freeze(self) -> None:
-        with remembering(self.module):
-            self.module(*self.training_data[:2])
+        remember(self.module, *self.training_data[:2])
         self.module.eval().requires_grad_(False)
 
     def __call__(self, x: Tensor, context: list[Tensor]) -> Tensor:
@@ -81,6 +80,8 @@ class NeuralAdjoint(NetworkMethod):
     learning_rate: PositiveFloat = 1e-3
     training_examples: PositiveInt | None = None
     """By default as many as there are examples to solve."""
+    training_share: Share = 1.0
+    """The most of a budget that the pairs may take."""
     levels: PositiveInt = 4
     """Resolutions of the U-Net."""
     width: PositiveInt = 16
@@ -94,7 +95,7 @@ class NeuralAdjoint(NetworkMethod):
         replace(self, iterations=1)._train(task, training_set(task, 2))
 
     def solve(self, task: Task) -> Tensor:
-        pairs = training_set(task, self.training_examples)
+        pairs = training_set(task, self.training_examples, self.training_share)
         with task.phase("surrogate"):
             surrogate = self._train(task, pairs)
         with task.phase("solve"):

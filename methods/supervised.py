@@ -7,7 +7,7 @@ from torch import Tensor
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
 from methods.networks.options import adam
-from methods.networks.training_data import batches, training_set
+from methods.networks.training_data import Share, batches, training_set
 from methods.task import Task
 
 
@@ -20,14 +20,16 @@ class Supervised(InverseMethod):
     learning_rate: PositiveFloat = 1e-3
     training_examples: PositiveInt | None = None
     """By default as many as there are examples to solve."""
+    training_share: Share = 1.0
+    """The most of a budget that the pairs may take."""
 
     def solve(self, task: Task) -> Tensor:
-        pairs = training_set(task, self.training_examples)
+        pairs = training_set(task, self.training_examples, self.training_share)
         with task.phase("training"):
             task.network = network = InverseNetwork(self, task, pairs.context, pairs.target)
             optimizer = adam(network.module, self.learning_rate)
             for fields, scalars, x in batches(task, (*network.training_inputs, pairs.x), self.iterations):
-                task.record(lambda: network.predict(task.context, task.target))
+                task.record(lambda: network.predict(task.context, task.target, rough=True))
                 # In shares of each range, or only the parameter with the largest numbers would be learnt.
                 error = (network((fields, scalars), network.typical_start) - x) / (task.high - task.low)
                 optimizer.zero_grad()

@@ -166,3 +166,8 @@ class Task:
 def meter_of(task: Task) -> Meter:
     """The task as the measurement sees it. No method has any use for this."""
     return task._meter
+
+
+def calls_per_example(task: Task, *, share: float, otherwise: int) -> int:
+    """This share of what is left of the budget, if there is one. At least 1."""
+    return otherwise if math.isinf(task.calls_left) else max(1, int(share * task.calls_left / task.n))

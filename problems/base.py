@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
@@ -84,6 +84,7 @@ class Problem(ABC):
 
     name: ClassVar[str]
     parameters: ClassVar[Sequence[Parameter]]
+    """A property, if they depend on options."""
     version: ClassVar[int] = 1
     tie_atol: ClassVar[float] = 1e-9
     tie_rtol: ClassVar[float] = 1e-6
@@ -91,6 +92,8 @@ class Problem(ABC):
     """The most examples that are simulated at once, which bounds the memory of a gradient."""
     attainable_loss: ClassVar[float | None] = None
     """For a problem with no truth: a loss that every example is known to reach at best."""
+    judged_by: ClassVar[Literal["loss", "error"]] = "loss"
+    """`error` ranks methods by their distance from the truth, for problems whose lowest loss fits the noise."""
 
     @property
     def dtype(self) -> torch.dtype:

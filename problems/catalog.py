@@ -12,7 +12,12 @@ PROBLEMS: Registry[Problem] = Registry(
         "ks": "problems.ks.problem:KuramotoSivashinsky",
         "fluid": "problems.fluid.problem:Fluid",
         "robotic-arm": "problems.robotic_arm:RoboticArm",
+        "thin-film": "problems.thin_film:ThinFilm",
+        "seismic": "problems.seismic:Seismic",
+        "lorenz96": "problems.lorenz96.problem:Lorenz96",
+        "ivim": "problems.ivim:IVIM",
     },
+    reserved=5,
 )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import entry_points
 from pkgutil import resolve_name
-from typing import Generic, Self, TypeVar, cast, get_args, get_type_hints
+from typing import Any, Generic, Self, TypeVar, cast, get_args, get_type_hints
 
 from problems.options import OptionError, configure, unknown
 
@@ -22,11 +22,29 @@ class Registry(Generic[T]):
     kind: str
     base: type
     entries: Mapping[str, str | type[T]]
+    reserved: int
+    """No plug-in may take the first so many names. Ours give way to a plug-in of any later name, which may be older."""
 
     @cached_property
     def _all_entries(self) -> dict[str, str | type[T]]:
-        offered = sorted((point.name, point.value) for point in entry_points(group=f"jpobench.{self.kind}s"))
-        return {**self.entries, **{name: path for name, path in offered if name not in self.entries}}
+        entries = dict(self.entries)
+        for name, path in sorted((point.name, point.value) for point in entry_points(group=f"jpobench.{self.kind}s")):
+            if self.is_free(name):
+                entries = _with_entry(entries, name, path)
+        return entries
+
+    def is_free(self, name: str) -> bool:
+        """Whether a plug-in may have this name."""
+        taken = (
+            known
+            for at, (known, entry) in enumerate(self.entries.items())
+            if at < self.reserved or not isinstance(entry, str)
+        )
+        return name.casefold() not in map(str.casefold, taken)
+
+    def is_built_in(self, name: str) -> bool:
+        entry = self.entries.get(name)
+        return isinstance(entry, str) and self._all_entries.get(name) == entry
 
     def names(self) -> list[str]:
         return list(self._all_entries)
@@ -58,13 +76,17 @@ class Registry(Generic[T]):
 
     def extended(self, classes: Iterable[type[T]]) -> Self:
         """A registry that also holds these classes, each under its `name`."""
-        entries = dict(self.entries)
+        registry = self
         for cls in classes:
             name = cls.name  # type: ignore[attr-defined]
-            if any(name.casefold() == known.casefold() and entries[known] is not cls for known in entries):
+            if not registry.is_free(name) and registry.entries.get(name) is not cls:
                 raise OptionError(f'a {self.kind} named "{name}" exists already; rename {cls.__name__}.name')
-            entries[name] = cls
-        return replace(self, entries=entries)
+            registry = replace(registry, entries=_with_entry(registry.entries, name, cls))
+        return registry
+
+
+def _with_entry(entries: Mapping[str, Any], name: str, entry: object) -> dict[str, Any]:
+    return {known: other for known, other in entries.items() if known.casefold() != name.casefold()} | {name: entry}
 
 
 def _spelt_as_offered(cls: type, option: str, value: object) -> object:

@@ -43,7 +43,9 @@ def _declared(problem: Problem) -> str:
         value if value is None else float(value)
         for value in (problem.tie_atol, problem.tie_rtol, problem.attainable_loss)
     ]
-    return fingerprint(ranges, limits, str(problem.dtype), type(problem).loss is Problem.loss)
+    return fingerprint(
+        ranges, limits, str(problem.dtype), type(problem).loss is Problem.loss, *{problem.judged_by} - {"loss"}
+    )
 
 
 def _values(problem: Problem, trials: int = 0) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from rich.console import Console
 
-from harness.display import print_table, say
+from harness.display import count, print_table, say
 from harness.identity.fingerprints import plain
 from harness.identity.plugins import load_plugins
 from harness.planning.sweep_file import PRESETS, preset_names
@@ -20,12 +20,19 @@ def print_catalog(plugins: list[Path], console: Console) -> None:
     catalog = load_plugins(plugins)
     registries: tuple[Registry[Any], ...] = (catalog.problems, catalog.methods)
     for registry in registries:
-        rows = [(name, _description(registry, name)) for name in registry.names()]
+        rows = [(f"{name}\n{_size(registry, name)}".strip(), _description(registry, name)) for name in registry.names()]
         print_table(console, (registry.kind, "what it is, and its options with their defaults"), rows)
         console.print()
     headers = {name: (PRESETS / f"{name}.yaml").read_text().partition("\n")[0] for name in preset_names()}
     print_table(console, ("preset", "what it is"), [(name, line.lstrip("# ")) for name, line in headers.items()])
     say(console, "\nSet an option with --set NAME.OPTION=VALUE.")
+
+
+def _size(registry: Registry[Any], name: str) -> str:
+    try:
+        return count(len(registry.create(name, {}).parameters), "parameter")
+    except (OptionError, AttributeError):
+        return ""
 
 
 def _description(registry: Registry[Any], name: str) -> str:

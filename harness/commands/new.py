@@ -23,7 +23,7 @@ def write_template(kind: str, name: str) -> Path:
     name = name.removesuffix(".py")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
         raise InputError(f'"{name}" will not do as a name: use up to 64 letters, digits, - and _, a letter first')
-    if name.casefold() in map(str.casefold, registries[kind].names()):
+    if not registries[kind].is_free(name):
         raise InputError(f'a {kind} named "{name}" exists already; choose another name')
 
     class_name = "".join(word[:1].upper() + word[1:] for word in re.split("[-_]", name))

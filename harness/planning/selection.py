@@ -10,7 +10,6 @@ from harness.identity.plugins import Catalog
 from harness.planning.sweep import Grid, MethodEntry, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.planning.sweep_file import read_sweep
 from harness.planning.yaml_text import parse_yaml
-from methods.catalog import METHODS
 from problems.options import OptionError, unknown
 from problems.registry import Registry
 
@@ -45,7 +44,7 @@ class Pair:
 def select(
     sweep: Sweep, flags: Sweep, settings: Sequence[str], catalog: Catalog, *, source: str, borrow: bool
 ) -> list[Pair]:
-    """With `borrow`, a pairing's options start from those that it has in the `paper` preset."""
+    """With `borrow`, a pairing's options start from those that it has in the preset `paper` or `hard`."""
     own_problems = _named(sweep.problems, catalog.problems, source)
     own_methods = _named(sweep.methods, catalog.methods, source)
     problems = _narrowed(own_problems, flags.problems, catalog.problems)
@@ -57,13 +56,14 @@ def select(
     for problem_label, problem_entry in problems.items():
         problem = Choice(problem_label, str(problem_entry.name), problem_entry.options)
         pairings = _pairings(problem_entry, [*own_methods, *methods], f"{source}: problems.{problem_label}")
-        paper = _paper().problems.get(problem.name, ProblemEntry()) if borrow else ProblemEntry()
-        problem = Choice(problem_label, problem.name, paper.options).updated(problem.options)
+        lent = _lent().get(problem.name) if borrow and catalog.problems.is_built_in(problem.name) else None
         for label, entry in methods.items():
             pairing = pairings.get(label, PairEntry())
             if pairing.skip:
                 continue
-            method = Choice(label, str(entry.name), _inherited(paper, str(entry.name), catalog).options)
+            method = Choice(
+                label, str(entry.name), _inherited(lent or ProblemEntry(), str(entry.name), catalog).options
+            )
             method = method.updated(entry.options).updated(pairing.options)
             levels = (flags, pairing, entry, problem_entry, sweep)
             pairs.append(_pair(problem, method, levels, flags.budget or sweep.budget, source))
@@ -75,15 +75,15 @@ def select(
 
 
 @cache
-def _paper() -> Sweep:
-    return read_sweep("paper")
+def _lent() -> dict[str, ProblemEntry]:
+    return read_sweep("paper").problems | read_sweep("hard").problems
 
 
-def _inherited(paper: ProblemEntry, name: str, catalog: Catalog) -> PairEntry:
-    """The paper's pairing. A built-in variant takes that of its parent, so that they differ in nothing else."""
-    family = catalog.methods.find(name).__mro__ if name in METHODS.entries else ()
+def _inherited(lent: ProblemEntry, name: str, catalog: Catalog) -> PairEntry:
+    """The preset's pairing. A built-in variant takes that of its parent, so that they differ in nothing else."""
+    family = catalog.methods.find(name).__mro__ if catalog.methods.is_built_in(name) else ()
     names = (getattr(cls, "name", "") for cls in family)
-    return next((paper.methods[known] for known in names if known in paper.methods), PairEntry())
+    return next((lent.methods[known] for known in names if known in lent.methods), PairEntry())
 
 
 def _find(label: str, labels: Iterable[str]) -> str | None:

@@ -8,7 +8,7 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from methods.networks.features import Features, grid_of
-from methods.networks.layers import remembering
+from methods.networks.layers import in_batches, remember
 from methods.networks.options import NetworkMethod
 from methods.task import Task
 from problems.base import Context
@@ -52,16 +52,17 @@ class InverseNetwork:
         offset = ((start - self._mid) / self._half).clamp(-0.99, 0.99).atanh()
         return self._mid + self._half * torch.tanh(self._scale * self.module(*inputs).to(start) + offset)
 
-    def predict(self, context: Context, target: Tensor, start: Tensor | None = None) -> Tensor:
-        """Points for any examples, each of which gets the same whatever else is in the batch."""
-        with remembering(self.module):
-            self.module(*self.training_inputs)
+    def predict(self, context: Context, target: Tensor, start: Tensor | None = None, *, rough: bool = False) -> Tensor:
+        """Points for any examples, each of which gets the same whatever else is in the batch.
+
+        If `rough`, the normalisation has the statistics of the first batch of the training set alone.
+        """
+        remember(self.module, *(next(in_batches(*self.training_inputs)) if rough else self.training_inputs))
         self.module.eval()
+        starts = (self.typical_start if start is None else start).expand(len(target), -1)
         with torch.no_grad():
-            x = self(
-                self._features(self._observed(context, target)),
-                self.typical_start if start is None else start,
-            )
+            batches = in_batches(starts, *self._observed(context, target))
+            x = torch.cat([self(self._features(observed), origin) for origin, *observed in batches])
         self.module.train()
         return x
 

@@ -1,7 +1,7 @@
 """The layers that the architectures share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +9,14 @@ from torch.nn import functional
 
 from methods.networks.features import Grid
 
+PREDICTED_AT_ONCE = 4096
+
 
 class BatchNorm(nn.Module):
     """Batch normalisation that is exact at test time and accepts a batch of one.
 
-    Training is on whole data sets, so there is no running average: `remembering` keeps the statistics
-    of one batch. A single value per channel has none, and passes through unnormalised.
+    There is no running average: `remember` keeps the statistics of a whole data set. A single value per
+    channel has none, and passes through unnormalised.
     """
 
     mean: Tensor
@@ -25,29 +27,60 @@ class BatchNorm(nn.Module):
         self.weight, self.bias = nn.Parameter(torch.ones(channels)), nn.Parameter(torch.zeros(channels))
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("variance", torch.ones(channels))
-        self.remember = False
+        self.watcher: Callable[[BatchNorm, Tensor], None] | None = None
 
     def forward(self, values: Tensor) -> Tensor:
-        if values.numel() > values.shape[1]:
-            if self.remember:
-                self.variance, self.mean = torch.var_mean(values, [0, *range(2, values.ndim)], correction=0)
-            elif self.training:
-                return functional.batch_norm(values, None, None, self.weight, self.bias, training=True)
+        if self.watcher:
+            self.watcher(self, values)
+        elif self.training and values.numel() > values.shape[1]:
+            return functional.batch_norm(values, None, None, self.weight, self.bias, training=True)
         return functional.batch_norm(values, self.mean, self.variance, self.weight, self.bias)
 
 
-@contextmanager
-def remembering(network: nn.Module) -> Iterator[None]:
-    """Keep the statistics of the batch that passes in this block, for use after `network.eval()`."""
+def in_batches(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    return zip(*(tensor.split(PREDICTED_AT_ONCE) for tensor in tensors), strict=True)
+
+
+class _Measured(Exception):
+    """Ends a batch's pass at the first layer whose statistics are not yet known."""
+
+
+@torch.no_grad()
+def remember(network: nn.Module, *inputs: Tensor) -> None:
+    """Keep the statistics of these data, for use after `network.eval()`.
+
+    A layer's statistics depend on those before it, so data of several batches take a pass for each layer.
+    """
     norms = [module for module in network.modules() if isinstance(module, BatchNorm)]
-    for norm in norms:
-        norm.remember = True
+    unknown, batches = set(norms), list(in_batches(*inputs))
+    seen: list[tuple[Tensor, Tensor]] = []
+
+    def watch(norm: BatchNorm, values: Tensor) -> None:
+        if norm not in unknown:
+            return
+        seen.append(torch.var_mean(values, [0, *range(2, values.ndim)], correction=0))
+        if len(seen) < len(batches):
+            raise _Measured
+        variances, means = map(torch.stack, zip(*seen, strict=True))
+        if len(batches) > 1 or values.numel() > values.shape[1]:
+            shares = means.new_tensor([[len(batch[0]) / len(inputs[0])] for batch in batches])
+            norm.mean = (shares * means).sum(0)
+            norm.variance = (shares * (variances + (means - norm.mean).square())).sum(0)
+        unknown.remove(norm)
+        seen.clear()
+        if len(batches) > 1:
+            raise _Measured
+
     try:
-        with torch.no_grad():
-            yield
+        for norm in norms:
+            norm.watcher = watch
+        while unknown:
+            for batch in batches:
+                with suppress(_Measured):
+                    network(*batch)
     finally:
         for norm in norms:
-            norm.remember = False
+            norm.watcher = None
 
 
 def _window(fields: Tensor) -> tuple[int, int]:
@@ -79,7 +112,7 @@ class Block(nn.Module):
 
     def forward(self, fields: Tensor) -> Tensor:
         conv, norm, inputs = self.conv, self.norm, fields.shape[1]
-        batch_statistics = self.training and not norm.remember and fields.numel() > inputs
+        batch_statistics = self.training and not norm.watcher and fields.numel() > inputs
         if not (batch_statistics and _suits_kernels(fields, conv.out_channels, inputs * fields.requires_grad)):
             return self.plain(fields)
         from methods.networks.fused import FusedBlock

@@ -1,8 +1,10 @@
 """Pairs from the prior, as supervised training and the surrogate both use them."""
 
 from collections.abc import Iterator
+from typing import Annotated
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from methods.task import Task
@@ -11,13 +13,17 @@ from problems.base import Pairs
 BATCH_SIZE = 256
 """Larger training sets are taken in random batches of this size."""
 
+Share = Annotated[float, Field(gt=0, le=1)]
 
-def training_set(task: Task, count: int | None) -> Pairs:
-    """`count` pairs (by default n) or as many as the budget allows, less those that diverged."""
-    pairs = task.training_pairs(max(1, int(min(count or task.n, task.calls_left))))
+
+def training_set(task: Task, count: int | None, share: float = 1.0) -> Pairs:
+    """`count` pairs (by default n) or as many as this share of the budget allows, less those that diverged."""
+    pairs = task.training_pairs(max(1, int(min(count or task.n, share * task.calls_left))))
     finite = pairs.target.reshape(len(pairs.x), -1).isfinite().all(1)
     if not finite.any():
         raise ValueError(f"all {len(finite)} training pairs diverged; raise training_examples")
+    if finite.all():
+        return pairs
     context = {key: value[finite] for key, value in pairs.context.items()}
     hidden = {key: value[finite] for key, value in pairs.hidden.items()}
     return Pairs(pairs.x[finite], context, hidden, pairs.target[finite])

@@ -64,6 +64,7 @@ _define(operator.sub, {types.NamedUniTuple: lambda z, w: Complex(z.real - w.real
 _define(
     operator.mul,
     {
+        types.NamedUniTuple: lambda z, w: Complex(z.real * w.real - z.imag * w.imag, z.real * w.imag + z.imag * w.real),
         types.Float: lambda z, w: Complex(z.real * w, z.imag * w),
         types.Complex: lambda z, w: z * w.real + times_i(z) * w.imag,
     },

@@ -141,7 +141,7 @@ class _Trial:
             "A gradient is NaN or infinite. torch.where differentiates both branches: give the unused one safe input.",
         )
         for column, parameter in enumerate(self.problem.parameters):
-            width, along = parameter.high - parameter.low, torch.eye(x.shape[1], dtype=x.dtype)[column]
+            width, along = parameter.high - parameter.low, (torch.arange(x.shape[1]) == column).to(x.dtype)
             steps = [width * self.eps ** (1 / 3) * factor for factor in (1, 10, 0.1, 0.01)]
             agrees = torch.zeros(N, dtype=torch.bool)
             slopes = []

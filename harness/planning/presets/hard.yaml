@@ -1,0 +1,2 @@
+sizes: [16]
+methods: [bfgs]

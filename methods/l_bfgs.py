@@ -1,0 +1,66 @@
+"""SciPy's L-BFGS-B on each example, in the unit cube of the ranges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from methods.base import Method
+from methods.machinery.bundling import Example, bundle
+from methods.task import Task
+
+FIRST_STEP = 0.05
+"""As a share of the ranges. With bounds, SciPy's first step is as long as the gradient, whatever its unit."""
+
+
+@dataclass(frozen=True)
+class LBFGS(Method):
+    """SciPy's L-BFGS-B on each example, from the start and within the ranges."""
+
+    name = "l-bfgs"
+
+    memory: PositiveInt = 30
+    """The steps from which the curvature is estimated."""
+    max_iterations: PositiveInt = 15_000
+
+    def solve(self, task: Task) -> Tensor:
+        eps = torch.finfo(task.low.dtype).eps
+        bundle(task, lambda example: self._minimize(example, eps))
+        return task.best_x
+
+    def _minimize(self, example: Example, eps: float) -> np.ndarray:
+        width = example.high - example.low
+        start = ((example.start - example.low) / width).clip(0, 1)
+        first = example.loss_and_gradient(example.low + start * width)
+        unit = np.linalg.norm(first[1] * width) / FIRST_STEP
+        if not 0 < unit < np.inf:
+            return example.start
+        losses = [first[0] / unit]
+
+        def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
+            x = (example.low + u * width).clip(example.low, example.high)
+            loss, gradient = first if np.array_equal(u, start) else example.loss_and_gradient(x)
+            # An infinite loss would end the search. From a high one, it backs away.
+            return min(loss / unit, losses[0] + 1e3 * (1 + abs(losses[0]))), gradient * width / unit
+
+        def stop_if_level(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+            """SciPy's own test is absolute for losses under 1."""
+            losses.append(intermediate_result.fun)
+            if losses[-2] - losses[-1] <= 16 * eps * abs(losses[-1]) or 0 <= losses[-1] <= eps**2 * losses[0]:
+                raise StopIteration
+
+        options = {"maxcor": self.memory, "maxiter": self.max_iterations, "maxfun": 2**31 - 1, "ftol": 0, "gtol": 0}
+        with np.errstate(all="ignore"):
+            result = scipy.optimize.minimize(
+                scaled,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=scipy.optimize.Bounds(0, 1),
+                options=options,
+                callback=stop_if_level,
+            )
+        return example.low + result.x * width

@@ -1,0 +1,125 @@
+"""The recursion of `reflection` and its adjoint, compiled, for four frequencies at a time.
+
+With r = p / q a layer is linear, (p, q) <- (e p + c q, q + c e p), so there is one division in all. The
+frequencies are evenly spaced, so e = exp(-i w delay) goes from one four to the next by a rotation.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from torch import Tensor
+
+from problems.compiled.adjoint import Pullback, with_adjoint
+from problems.compiled.cache import kernel
+from problems.compiled.complex_lanes import LANES, WIDTH, Complex, conjugate, load, store
+from problems.compiled.lanes import Lanes, filler, inlined, routine
+
+_full = filler(Lanes(types.float64, LANES, fused=True))
+_INPUTS = "f8[:, ::1], f8[:, ::1], c16, f8, c16[:, :, ::1], boolean, f8[:, ::1]"
+
+
+@routine
+def _begin(phases: Any, turns: Any, rotations: Any) -> None:
+    """Each layer's e at the first four frequencies, and the rotation to the next four."""
+    for layer in range(len(phases)):
+        e, z = phases[layer, 0], phases[layer, 1]
+        for lane in range(LANES):
+            turns[layer * WIDTH + lane], turns[layer * WIDTH + LANES + lane] = e.real, e.imag
+            e *= z
+        rotations[layer] = (z * z) * (z * z)
+
+
+@inlined
+def _climb(contrast: Any, turns: Any, rotations: Any, tape: Any, taping: bool) -> tuple[Complex, Complex]:
+    """p and 1 / q at the top. The tape gets each layer's e, e p and q."""
+    p, q = Complex(_full(0), _full(0)), Complex(_full(1), _full(0))
+    for layer in range(len(contrast) - 1, -1, -1):
+        e, c = load(turns, layer), contrast[layer]
+        store(turns, layer, e * rotations[layer])
+        p = p * e
+        if taping:
+            store(tape, 3 * layer, e)
+            store(tape, 3 * layer + 1, p)
+            store(tape, 3 * layer + 2, q)
+        p, q = p + q * c, q + p * c
+    scale = 1 / (q.real * q.real + q.imag * q.imag)
+    return p, conjugate(Complex(q.real * scale, q.imag * scale))
+
+
+@kernel(f"void({_INPUTS})")
+def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any, power: bool, out: Any) -> None:
+    """`out` gets |r|^2 if `power`, and otherwise the two parts of each r in turn."""
+    count = out.shape[1] if power else out.shape[1] // 2
+    layers = delay.shape[1]
+    turns, rotations, four = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
+    for i in range(len(delay)):
+        for layer in range(layers):
+            time = delay[i, layer]
+            size = np.exp(first.imag * time) if first.imag else 1.0
+            turn = complex(np.cos(step * time), -np.sin(step * time))
+            start = turn if first.real == step else complex(np.cos(first.real * time), -np.sin(first.real * time))
+            phases[i, layer, 0], phases[i, layer, 1] = size * start, turn
+        _begin(phases[i], turns, rotations)
+        for k in range(0, count, LANES):
+            p, inverse = _climb(contrast[i], turns, rotations, four, False)
+            store(four, 0, p * inverse)
+            for lane in range(min(LANES, count - k)):
+                real, imaginary = four[lane], four[LANES + lane]
+                if power:
+                    out[i, k + lane] = real * real + imaginary * imaginary
+                else:
+                    out[i, 2 * (k + lane)], out[i, 2 * (k + lane) + 1] = real, imaginary
+
+
+@kernel(f"void({_INPUTS}, f8[:, ::1], f8[:, ::1])")
+def _backward(
+    delay: Any, contrast: Any, first: complex, step: float, phases: Any, power: bool, d_out: Any, d_delay: Any, d_contrast: Any
+) -> None:
+    """a and b are such that the loss changes by the real part of a dp + b dq."""
+    layers, count = delay.shape[1], d_out.shape[1] if power else d_out.shape[1] // 2
+    turns, rotations = np.empty(layers * WIDTH), np.empty(layers, np.complex128)
+    tape, sums, given = np.empty(3 * layers * WIDTH), np.empty(layers * WIDTH), np.empty(2 * WIDTH)
+    for i in range(len(delay)):
+        _begin(phases[i], turns, rotations)
+        own = contrast[i]
+        sums[:] = 0
+        for k in range(0, count, LANES):
+            for lane in range(LANES):
+                given[lane] = given[LANES + lane] = 0
+                if k + lane < count and power:
+                    given[lane] = 2 * d_out[i, k + lane]
+                elif k + lane < count:
+                    given[lane], given[LANES + lane] = d_out[i, 2 * (k + lane)], -d_out[i, 2 * (k + lane) + 1]
+                given[WIDTH + lane], given[WIDTH + LANES + lane] = first.real + (k + lane) * step, first.imag
+            p, inverse = _climb(own, turns, rotations, tape, True)
+            a, w = load(given, 0) * inverse, load(given, 1)
+            if power:
+                a = a * conjugate(p * inverse)
+            b = a * p * inverse * -1.0
+            for layer in range(layers):
+                p, q, c = load(tape, 3 * layer + 1), load(tape, 3 * layer + 2), own[layer]
+                by_contrast = (a * q + b * p).real
+                a, b = a + b * c, b + a * c
+                store(sums, layer, load(sums, layer) + Complex((a * p * w).imag, by_contrast))
+                a = a * load(tape, 3 * layer)
+        for layer in range(layers):
+            at = layer * WIDTH
+            d_delay[i, layer] = sums[at] + sums[at + 1] + sums[at + 2] + sums[at + 3]
+            d_contrast[i, layer] = sums[at + 4] + sums[at + 5] + sums[at + 6] + sums[at + 7]
+
+
+def reflection(delay: Tensor, contrast: Tensor, first: complex, step: float, count: int, power: bool) -> Tensor:
+    def run(delay: np.ndarray, contrast: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        inputs = delay, contrast, first, step, np.empty((*delay.shape, 2), complex), power
+        out = np.empty((len(delay), count), float if power else complex)
+        _forward(*inputs, out.view(float))
+
+        def pullback(d_out: np.ndarray) -> tuple[np.ndarray, ...]:
+            gradients = np.empty_like(delay), np.empty_like(contrast)
+            _backward(*inputs, d_out.view(float), *gradients)
+            return gradients
+
+        return out, pullback
+
+    return with_adjoint(run, delay, contrast)

@@ -1,0 +1,1 @@
+"""The Lorenz 96 model: the problem with its torch definition, and its CPU kernel."""

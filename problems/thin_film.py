@@ -1,0 +1,61 @@
+"""Find the thicknesses of lossless films on glass from their reflectance |r|^2 at normal incidence.
+
+From r = 0, for the glass and then each film j from the glass outwards:
+
+    r <- r exp(-4 pi i n_j thickness_j / wavelength),    r <- (c + r) / (1 + c r)
+
+with c = (n_(j-1) - n_j) / (n_(j-1) + n_j). The films' indices n alternate, and the air has n_0 = 1.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from problems.base import Context, Parameter
+from problems.batched import BatchedPairs
+from problems.layers.reflection import Band, Engine, reflection
+from problems.pictures import Axes, Profiled
+
+AIR, FILMS, GLASS = 1.0, (2.35, 1.46), 1.52
+THINNEST, THICKEST = 20.0, 200.0
+BAND = Band(first=complex(2 * math.pi / 800), step=2 * math.pi * (1 / 400 - 1 / 800) / 63, count=64)
+"""Wavenumbers per nm, for wavelengths from 800 to 400 nm."""
+
+
+@dataclass(frozen=True)
+class ThinFilm(BatchedPairs, Profiled):
+    """Recover a coating from its reflectance spectrum: the phase is lost, and local minima abound."""
+
+    name = "thin-film"
+
+    layers: Annotated[int, Field(ge=1, le=1000)] = 10
+    engine: Engine = "fast"
+    """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        return tuple(Parameter(f"thickness{layer + 1}", THINNEST, THICKEST) for layer in range(self.layers))
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        self.check_shape(x)
+        x = torch.nn.functional.pad(x.to(self.dtype), (0, 1))
+        path, contrast = x.new_tensor(self._per_layer)
+        return reflection(path * x, contrast.expand_as(x), BAND, self.engine, power=True)
+
+    def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(THINNEST, THICKEST, self.layers)
+
+    def profile_axes(self) -> Axes:
+        return Axes("film, from the air", "thickness, nm", np.arange(1, self.layers + 1))
+
+    @cached_property
+    def _per_layer(self) -> np.ndarray:
+        """The optical path there and back per nm, and c."""
+        index = np.array([AIR, *np.resize(FILMS, self.layers), GLASS])
+        return np.stack([2 * index[1:], -np.diff(index) / (index[:-1] + index[1:])])
