@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from analysis.errors import ResultsError
     from analysis.loading.load import load
     from analysis.results import Results
+    from analysis.statistics.accuracy import generalisation, parameter_error
+    from analysis.statistics.anytime import profiles
     from analysis.statistics.comparison import better_equal, share_solved
     from analysis.statistics.contribution import refinement
     from analysis.statistics.costs import wall_clock
@@ -16,8 +18,11 @@ __all__ = [
     "Results",
     "ResultsError",
     "better_equal",
+    "generalisation",
     "leaderboard",
     "load",
+    "parameter_error",
+    "profiles",
     "refinement",
     "share_solved",
     "wall_clock",
@@ -27,6 +32,9 @@ _HOMES = {
     "Results": "results",
     "ResultsError": "errors",
     "better_equal": "statistics.comparison",
+    "generalisation": "statistics.accuracy",
+    "parameter_error": "statistics.accuracy",
+    "profiles": "statistics.anytime",
     "leaderboard": "statistics.ranking",
     "load": "loading.load",
     "refinement": "statistics.contribution",

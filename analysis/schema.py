@@ -30,6 +30,9 @@ EXAMPLES = _schema(
     ("fit_x", _VECTOR),
     ("x", _VECTOR),
     ("truth", _VECTOR),  # null where the problem has none
+    ("blind_loss", pa.float64()),  # of the problem's start
+    ("improved_at", pa.list_(pa.int64())),  # the whole cell's calls when this example's lowest loss fell
+    ("improved_to", _VECTOR),  # the loss that it fell to
 )
 
 CELLS = _schema(
@@ -65,6 +68,14 @@ CELLS = _schema(
     ("traceback", pa.string()),  # of a cell that raised
     ("identity", pa.string()),  # JSON: the files, built-in versions and default options of problem and method
     ("problem_probe", pa.string()),  # JSON: the problem's losses and gradients at a few fixed points
+    ("low", _VECTOR),  # each parameter's range and start
+    ("high", _VECTOR),
+    ("start", _VECTOR),
+    ("judged_by", pa.string()),  # loss or error
+    ("seen_loss", pa.float64()),  # median, of the trained network's points for the cell's examples
+    ("seen_error", pa.float64()),  # their mean parameter error
+    ("unseen_loss", pa.float64()),  # the same for fresh examples
+    ("unseen_error", pa.float64()),
 )
 
 CURVES = _schema(
@@ -84,9 +95,11 @@ CURVES = _schema(
 PORTRAITS = _schema(
     ("problem", pa.string()),
     # target: what example 0 of seed 0 observes. landscape: its loss over the first one or two
-    # parameters. start, best: one point each, in the landscape's axes.
+    # parameters. start, best: one point each, in the landscape's axes. profile: in place of those three, each of
+    # many parameters as the lines low, high, start, truth and fit.
     ("panel", pa.string()),
     # line: value against x. image: value on a grid of (x, y). points: (x, y), with `name` beside each.
+    # path: (x, y) in the order of `value`.
     ("kind", pa.string()),
     ("name", pa.string()),
     ("x_label", pa.string()),

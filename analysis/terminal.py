@@ -10,11 +10,13 @@ from rich.text import Text
 
 from analysis.errors import ResultsError
 from analysis.results import Results
+from analysis.statistics.accuracy import parameter_error
 from analysis.statistics.caveats import caveats
 from analysis.statistics.comparison import better_equal, check_ties, share_solved
 from analysis.statistics.contribution import refinement
 from analysis.statistics.costs import wall_clock
-from analysis.statistics.coverage import baseline_advice, check_comparable, finished
+from analysis.statistics.coverage import baseline_advice, check_comparable, finished, judged_by_error
+from analysis.tables.accuracy import parameter_error_table
 from analysis.tables.layouts import better_equal_table, refinement_table, solved_table, wall_clock_table
 from analysis.tables.table import Column, Section, Table, printable
 
@@ -37,11 +39,15 @@ def print_summary(results: Results, console: Console, baseline: str = "bfgs", ti
         return
     solved = share_solved(results)
     if baseline_advice(results, baseline):
-        first = solved_table(solved, _MOST_SIZES)
+        first = solved_table(solved, _MOST_SIZES, "reference")
     else:
-        first = better_equal_table(better_equal(results, baseline, ties), solved, baseline, ties)
+        first = better_equal_table(better_equal(results, baseline, ties), solved, baseline, ties, "reference")
     contributions = refinement_table(refinement(results), _MOST_SIZES)
-    for table in (first, contributions, wall_clock_table(wall_clock(results))):
+    by_error = []
+    if problems := judged_by_error(results):
+        errors = parameter_error(results)
+        by_error.append(parameter_error_table(errors[errors["problem"].isin(problems)]))
+    for table in (first, *by_error, contributions, wall_clock_table(wall_clock(results))):
         _print(table, console)
     for note in caveats(results, baseline):
         console.print()

@@ -43,8 +43,7 @@ def duration(seconds: float) -> str:
 def comparison_row(row: speed_peers.Comparison) -> list[str]:
     ratio = row.peer_seconds / row.our_seconds
     times = [duration(row.our_seconds), duration(row.peer_seconds)]
-    verdict = f"{row.target:g}: {'met' if ratio >= row.target else 'missed'}"
-    return [row.work, row.peer, *times, f"{ratio:.{2 if ratio < 10 else 0}f}", verdict, row.note]
+    return [row.work, row.peer, *times, f"{ratio:.{1 if ratio < 100 else 0}f}", row.note]
 
 
 def main() -> None:
@@ -60,7 +59,7 @@ def main() -> None:
     measure(problems.get("robotic-arm"), methods.get("bfgs"), n=1, seed=0)
 
     if compared := [make for name, make in speed_peers.ROWS.items() if name in chosen]:
-        headings = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Target", "Notes"]
+        headings = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Notes"]
         print_table(headings, (comparison_row(row) for make in compared for row in make()))
     if "growth" in chosen:
         headings = ["Work", *(f"N={n:,}" for n in speed_growth.SIZES), "Ratio", "Ratio of calls", "Runs"]

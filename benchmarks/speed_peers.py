@@ -39,7 +39,6 @@ class Comparison:
     peer: str
     our_seconds: float
     peer_seconds: float
-    target: float
     note: str
 
 
@@ -67,12 +66,13 @@ def _loss_and_gradient(problem: Problem, examples: Examples, x: Tensor) -> Tenso
     return torch.autograd.grad(loss.sum(), x)[0]
 
 
-def _engines(name: str, engine: str, n: int, rounds: int, target: float) -> Comparison:
+def _engines(name: str, engine: str, n: int, rounds: int) -> Comparison:
     fast, slow = problems.get(name), problems.get(name, engine=engine)
     examples = fast.sample(n, seed=0)
     x, objective = Task(fast, examples).start, Objective(fast, examples.context, examples.target)
     objective.evaluate(x, extra="gradient")
-    _loss_and_gradient(problems.get(name, engine=engine, duration=options_of(slow)["dt"]), examples, x)
+    one_step = {"duration": options_of(slow)["dt"]} if "dt" in options_of(slow) else {}
+    _loss_and_gradient(problems.get(name, engine=engine, **one_step), examples, x)
     (our_seconds, ours), (peer_seconds, theirs) = in_turns(
         lambda: objective.evaluate(x, extra="gradient").extra,
         lambda: _loss_and_gradient(slow, examples, x),
@@ -81,18 +81,21 @@ def _engines(name: str, engine: str, n: int, rounds: int, target: float) -> Comp
     )
     gap = ((ours - theirs).norm(dim=1) / theirs.norm(dim=1)).median()
     note = f"medians of {5 * rounds} and {rounds} runs; the median example's gradients differ by {gap:.0e}"
-    return Comparison(
-        f"{name}, loss and gradient, N={n}", f"the `{engine}` engine", our_seconds, peer_seconds, target, note
-    )
+    return Comparison(f"{name}, loss and gradient, N={n}", f"the `{engine}` engine", our_seconds, peer_seconds, note)
 
 
 def fluid() -> Iterator[Comparison]:
-    yield _engines("fluid", "phiflow", n=16, rounds=1, target=100)
+    yield _engines("fluid", "phiflow", n=16, rounds=1)
 
 
 def ks() -> Iterator[Comparison]:
-    yield _engines("ks", "torch", n=4, rounds=15, target=15)
-    yield _engines("ks", "torch", n=256, rounds=7, target=3)
+    yield _engines("ks", "torch", n=4, rounds=15)
+    yield _engines("ks", "torch", n=256, rounds=7)
+
+
+def hard() -> Iterator[Comparison]:
+    for name in ("thin-film", "seismic", "lorenz96"):
+        yield _engines(name, "torch", n=256, rounds=15)
 
 
 def _our_bfgs(problem: Problem, examples: Examples) -> Task:
@@ -128,7 +131,7 @@ def bfgs_ks() -> Iterator[Comparison]:
         f"{_same_ends(task, np.array([result.fun for result in results]))}"
     )
     peer = "SciPy in a loop, on the `torch` engine"
-    yield Comparison("bfgs on ks, N=256", peer, our_seconds, peer_seconds * 256 / SCIPY_SAMPLE, 100, note)
+    yield Comparison("bfgs on ks, N=256", peer, our_seconds, peer_seconds * 256 / SCIPY_SAMPLE, note)
 
 
 def bfgs_wave_packet() -> Iterator[Comparison]:
@@ -153,7 +156,7 @@ def bfgs_wave_packet() -> Iterator[Comparison]:
     ours = partial(_our_bfgs, problem, examples)
     (our_seconds, task), (peer_seconds, losses) = in_turns(ours, minimize, rounds=1, ours_per_round=5)
     note = f"median of 5; the peer ran once, with its thread per example; {_same_ends(task, losses)}"
-    yield Comparison("bfgs on wave-packet, N=256", "`phiml.math.minimize`", our_seconds, peer_seconds, 5, note)
+    yield Comparison("bfgs on wave-packet, N=256", "`phiml.math.minimize`", our_seconds, peer_seconds, note)
 
 
 class _PlainNetwork(nn.Module):
@@ -200,7 +203,6 @@ def jpo_step() -> Iterator[Comparison]:
         "plain `Conv1d` layers",
         our_seconds / 50,
         peer_seconds / 50,
-        2,
         note,
     )
 
@@ -239,12 +241,13 @@ def sweep() -> Iterator[Comparison]:
         f"the losses {'are identical' if losses.equals(serial_losses) else '**differ**'}"
     )
     work = f"a sweep of {len(losses.index.droplevel('example').unique())} cells on 2 cores"
-    yield Comparison(work, "`--serial` on one", our_seconds, peer_seconds, 1.8, note)
+    yield Comparison(work, "`--serial` on one", our_seconds, peer_seconds, note)
 
 
 ROWS = {
     "fluid": fluid,
     "ks": ks,
+    "hard": hard,
     "bfgs-ks": bfgs_ks,
     "bfgs-wave-packet": bfgs_wave_packet,
     "jpo-step": jpo_step,

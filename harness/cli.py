@@ -107,11 +107,26 @@ def report(
     baseline: Annotated[str, Option(metavar="LABEL", help="The method that others are scored against.")] = "bfgs",
     ties: Annotated[str, Option(metavar="tolerance|exact", help="When two losses are equal.")] = "tolerance",
     with_reference: Annotated[bool, Option("--with-reference", help="Add the shipped results.")] = False,
+    solved: Annotated[str, Option(metavar="reference|best", help="The loss that counts as solved.")] = "reference",
+    problems: Annotated[list[str] | None, Option(metavar="A,B", help="Only these.")] = None,
+    methods: Annotated[list[str] | None, Option(metavar="A,B", help="Only these, and the baseline.")] = None,
+    sizes: Annotated[list[str] | None, Option(metavar="4,16", help="Only these numbers of examples.")] = None,
 ) -> None:
     """Write the leaderboard, tables and figures as one page."""
     from harness.commands.report import make_report
 
-    say(Console(), f"Wrote {make_report(dirs, out, baseline, ties.casefold(), with_reference)}")
+    page = make_report(
+        dirs,
+        out,
+        baseline=baseline,
+        ties=ties.casefold(),
+        solved=solved.casefold(),
+        reference=with_reference,
+        methods=methods or (),
+        problems=problems or (),
+        sizes=sizes or (),
+    )
+    say(Console(), f"Wrote {page}")
 
 
 @app.command()

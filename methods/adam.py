@@ -20,7 +20,7 @@ class Adam(Method):
     name = "adam"
 
     refine: bool = True
-    learning_rate: PositiveFloat = 0.1
+    learning_rate: PositiveFloat = 0.03
     """The first step, as a share of each range."""
     iterations: PositiveInt | None = None
     """By default three quarters of the budget, or else 1000."""

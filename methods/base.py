@@ -23,4 +23,4 @@ class Method(ABC):
         """One point for each example, (task.n, d)."""
 
     def warm_up(self, task: Task) -> None:  # noqa: B027
-        """Pay for lazy imports and compilation before the clock starts. The task is thrown away."""
+        """Pay for lazy imports and compilation before the clock starts. The task is a small one of its own."""

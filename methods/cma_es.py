@@ -27,7 +27,7 @@ class CMAES(Method):
     calls: PositiveInt | None = None
     """Per example. By default 85% of the budget, or else 200 for each parameter."""
     population: PositiveInt | None = None
-    """Of the first run. By default the package's, 4 + 3 ln d."""
+    """Of the first run. By default twice the package's 4 + 3 ln d, which does better among many minima."""
     spread: PositiveFloat = 0.1
     """The first run's standard deviation, as a share of each range."""
 
@@ -49,13 +49,11 @@ class CMAES(Method):
             "verbose": -9,
             "signals_filename": "",
         }
-        population = max(3, self.population or 4 + int(3 * np.log(max(d, 2))))
+        population = max(3, self.population or 2 * (4 + int(3 * np.log(d))))
         mean, spread = (example.start - example.low) / width, self.spread
         while calls > 0:
             # cma needs at least two dimensions; a spare one does no harm.
-            strategy = cma.CMAEvolutionStrategy(
-                np.resize(mean, max(d, 2)), spread, options | {"popsize": population}
-            )
+            strategy = cma.CMAEvolutionStrategy(np.resize(mean, max(d, 2)), spread, options | {"popsize": population})
             while calls > 0 and strategy.stds[:d].max() > NARROW:
                 members = strategy.ask()
                 mirrored = np.abs((np.array(members)[:calls, :d] + 1) % 2 - 1)

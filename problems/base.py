@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from problems.seeds import derive_seed
+from problems.watching import watch
 
 Context = dict[str, Tensor]
 """Named inputs of the simulator that are known, examples first."""
@@ -95,6 +96,10 @@ class Problem(ABC):
     judged_by: ClassVar[Literal["loss", "error"]] = "loss"
     """`error` ranks methods by their distance from the truth, for problems whose lowest loss fits the noise."""
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        watch(cls)
+
     @property
     def dtype(self) -> torch.dtype:
         """The precision of the simulation."""
@@ -156,6 +161,9 @@ class Problem(ABC):
         hidden = {key: batched(value) for key, value in draw.hidden.items()}
         with torch.no_grad():
             return Pairs(x, context, hidden, self.observe(x, context, hidden))
+
+
+watch(Problem)
 
 
 def examples_and_hidden(problem: Problem, n: int, seed: int) -> tuple[Examples, Context]:

@@ -14,12 +14,13 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from problems.base import Context, Draw, Examples, Parameter, Problem
+from problems.pictures import Staged
 
 TARGET = (2.0, 0.5)
 
 
 @dataclass(frozen=True)
-class Billiards(Problem):
+class Billiards(Problem, Staged):
     """Find the cue ball's velocity: every miss has a gradient of zero."""
 
     name = "billiards"
@@ -57,3 +58,13 @@ class Billiards(Problem):
     def sample(self, n: int, seed: int) -> Examples:
         drawn = super().sample(n, seed)
         return Examples(drawn.context, drawn.target.new_tensor(TARGET).repeat(n, 1), truth=None)
+
+    def paths(self, x: np.ndarray, example: Examples) -> list[np.ndarray]:
+        """The cue ball's and the second ball's."""
+        cue, ball = np.array([0, self.cue_y]), example.context["ball"][0].numpy()
+        rest = self.forward(torch.tensor(x[None]), example.context)[0].numpy()
+        if not (distance := np.linalg.norm(rest - ball)):
+            return [np.stack([cue, cue + x / self.friction])]
+        contact = ball - 2 * self.radius * (rest - ball) / distance
+        # The momentum that the second ball takes is a stretch of path that the cue ball loses.
+        return [np.stack([cue, contact, cue + x / self.friction - (rest - ball)]), np.stack([ball, rest])]

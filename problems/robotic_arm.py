@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from problems.base import Context, Parameter, Problem
+from problems.base import Context, Examples, Parameter, Problem
+from problems.pictures import Staged
 
 DEVIATIONS = {"h": 0.25, "a1": 0.5, "a2": 0.5, "a3": 0.5}
 LENGTHS = (0.5, 0.5, 1.0)
 
 
 @dataclass(frozen=True)
-class RoboticArm(Problem):
+class RoboticArm(Problem, Staged):
     """Reach a point with a three-joint arm on a rail: smooth, with many exact solutions."""
 
     name = "robotic-arm"
@@ -33,3 +34,8 @@ class RoboticArm(Problem):
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(0, list(DEVIATIONS.values()))
+
+    def paths(self, x: np.ndarray, example: Examples) -> list[np.ndarray]:
+        height, a1, a2, a3 = x
+        joints = np.cumsum([1j * height, *(LENGTHS * np.exp(1j * np.array([a1, a2 - a1, a3 - a2 - a1])))])
+        return [np.stack([joints.real, joints.imag], 1)]

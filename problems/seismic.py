@@ -29,9 +29,9 @@ DEPTH = 1.6
 WATER = 1.5
 """v_0, in km/s."""
 SAMPLES, GAIN = 256, 20.0
-BAND = Band(first=math.pi - 1j, step=math.pi, count=80)
+BAND = Band(first=math.pi - 1j, step=math.pi, size=80)
 
-_HERTZ = 0.5 * np.arange(1, BAND.count + 1)
+_HERTZ = 0.5 * np.arange(1, BAND.size + 1)
 _SOURCE = (_HERTZ >= 4) * (_HERTZ / 12) ** 2 * np.exp(-((_HERTZ / 12) ** 2) - 0.15j * (2 * np.pi * _HERTZ - 1j))
 
 
@@ -56,7 +56,7 @@ class Seismic(BatchedPairs, Profiled):
         speed = x.to(self.dtype)
         above = pad(speed[:, :-1], (1, 0), value=WATER)
         r = reflection(2 * DEPTH / self.layers / speed, (speed - above) / (speed + above), BAND, self.engine)
-        return torch.fft.irfft(pad(r * r.new_tensor(GAIN * _SOURCE), (1, SAMPLES // 2 - BAND.count)), SAMPLES)
+        return torch.fft.irfft(pad(r * r.new_tensor(GAIN * _SOURCE), (1, SAMPLES // 2 - BAND.size)), SAMPLES)
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
         """Blocks of one speed each, which tends to rise with depth."""

@@ -24,7 +24,7 @@ from problems.pictures import Axes, Profiled
 
 AIR, FILMS, GLASS = 1.0, (2.35, 1.46), 1.52
 THINNEST, THICKEST = 20.0, 200.0
-BAND = Band(first=complex(2 * math.pi / 800), step=2 * math.pi * (1 / 400 - 1 / 800) / 63, count=64)
+BAND = Band(first=complex(2 * math.pi / 800), step=2 * math.pi * (1 / 400 - 1 / 800) / 63, size=64)
 """Wavenumbers per nm, for wavelengths from 800 to 400 nm."""
 
 

@@ -1,5 +1,8 @@
 """A picture of each problem: what one example observes, and the loss that a solver must descend."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,9 +16,14 @@ from analysis.figures.style import INK, Cast, decades, grid, label_decades, shor
 
 _GREYS = (INK, "#999999", "#5f7f99")
 _MARKS = {"start": ("o", 6), "best": ("*", 11)}
+_LINES: dict[str, dict[str, Any]] = {
+    "start": {"color": "#999999", "lw": 1, "linestyle": (0, (3, 2))},
+    "truth": {"color": "#b9cfe0", "lw": 3.5},
+    "fit": {"color": "#D55E00", "lw": 1},
+}
 
 
-def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
+def portrait_figure(portraits: pd.DataFrame, examples: pd.DataFrame, cast: Cast) -> Figure | None:
     portraits = portraits[portraits["problem"].isin(cast.problems)]
     if portraits.empty:
         return None
@@ -25,7 +33,13 @@ def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
     marks: dict[str, Line2D] = {}
     for (target, landscape), (problem, rows) in zip(axes.T, problems.items(), strict=True):
         target.set_title(short(problem, 22))
-        for panel, name, draw in ((target, "target", _target), (landscape, "landscape", _landscape)):
+        below = "profile" if (rows["panel"] == "profile").any() else "landscape"
+        drawers: dict[str, Any] = {
+            "target": _target,
+            "landscape": _landscape,
+            "profile": partial(_profile, _best_fit(examples, problem)),
+        }
+        for panel, name in ((target, "target"), (landscape, below)):
             own = rows[rows["panel"] == name]
             if own.empty:
                 panel.set_axis_off()
@@ -33,10 +47,11 @@ def portrait_figure(portraits: pd.DataFrame, cast: Cast) -> Figure | None:
             panel.grid(False)
             panel.locator_params(nbins=4)
             panel.set(xlabel=short(own["x_label"].iloc[0]), ylabel=short(own["y_label"].iloc[0]))
-            draw(figure, panel, own)
+            drawers[name](figure, panel, own)
         marks |= _mark_points(landscape, rows)
+        marks |= {label: line for panel in (target, landscape) for line in panel.lines if (label := line.get_gid())}
     if marks:
-        figure.legend(marks.values(), marks, loc="outside lower center", ncols=2)
+        figure.legend(marks.values(), marks, loc="outside lower center", ncols=min(len(marks), 2 * len(problems)))
     return figure
 
 
@@ -55,6 +70,16 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
     if len(lines) > 1:
         panel.legend(fontsize=7.5, handlelength=1, frameon=True, edgecolor="none")
     points = rows[rows["kind"] == "points"]
+    for name, path in rows[rows["kind"] == "path"].groupby("name"):
+        path, role = path.sort_values("value"), name.partition(" ")[0]
+        panel.plot(
+            path["x"],
+            path["y"],
+            marker="o",
+            ms=3,
+            gid=f"{role}'s path",
+            **_LINES["start" if role == "start" else "fit"],
+        )
     if len(points):
         panel.plot(points["x"], points["y"], "o", color=INK, ms=6)
         for point in points.head(12).itertuples():
@@ -62,8 +87,27 @@ def _target(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
         panel.update_datalim([(0, 0)])  # a lone point says nothing without the origin
         panel.grid(True)
         panel.margins(0.25)
-        if len(points) == len(rows):
+        if rows["kind"].isin(["points", "path"]).all():
             panel.set_aspect("equal", adjustable="datalim")
+
+
+def _best_fit(examples: pd.DataFrame, problem: str) -> np.ndarray | None:
+    """The point with the lowest loss that any method found for the pictured example."""
+    own = examples[(examples["problem"] == problem) & (examples["seed"] == 0) & (examples["example"] == 0)]
+    return own.sort_values(["loss", "method", "n"])["x"].iloc[0] if len(own) else None
+
+
+def _profile(best: np.ndarray | None, figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:
+    lines = rows.pivot_table(index="x", columns="name", values="value", dropna=False)
+    if best is not None and len(best) == len(lines):
+        lines["fit"] = best
+    if lines["low"].nunique() > 1 or lines["high"].nunique() > 1:
+        lines = lines.sub(lines["low"], axis=0).div(lines["high"] - lines["low"], axis=0)
+        panel.set_ylabel("share of its range")
+    for name in filter(lines.__contains__, _LINES):
+        panel.plot(lines.index, lines[name], drawstyle="steps-mid", gid=name, **_LINES[name])
+    low, high = lines["low"].iloc[0], lines["high"].iloc[0]
+    panel.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
 
 
 def _landscape(figure: Figure, panel: Axes, rows: pd.DataFrame) -> None:

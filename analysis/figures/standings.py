@@ -16,6 +16,7 @@ from analysis.figures.style import (
     grid,
     label_decades,
     label_percent,
+    label_sizes,
     panels,
     short,
 )
@@ -27,9 +28,11 @@ from analysis.tables.table import GAP_MARK, amount
 STAGE_TITLES = {"fit": "before refinement", "final": "after refinement"}
 
 
-def leaderboard_figure(board: pd.DataFrame, cast: Cast) -> Figure:
+def leaderboard_figure(board: pd.DataFrame, cast: Cast) -> Figure | None:
     """Bars of share solved, methods in overall order; the calls stand beside the overall bars."""
-    board = board[board["method"].isin(cast.looks)]
+    board, cast = _judged_by_loss(board, cast)
+    if not cast.problems:
+        return None
     overall = board[board["scope"] == OVERALL].set_index("method")
     per_problem = board[board["scope"] != OVERALL].set_index("method")
     problems = cast.problems if per_problem["problem"].nunique() > 1 else []
@@ -51,14 +54,21 @@ def leaderboard_figure(board: pd.DataFrame, cast: Cast) -> Figure:
     for panel, problem in zip(others, problems, strict=True):
         rows = per_problem[per_problem["problem"] == problem].loc[overall.index]
         _bars(panel, short(problem, 14), rows, cast, reach=1.5)
-    figure.supxlabel(_footnote(board, size[0] > 7), fontsize=7.5, color="#555555")
+    figure.supxlabel(_footnote(board, size[0] > 8.5), fontsize=7.5, color="#555555")
     return figure
+
+
+def _judged_by_loss(board: pd.DataFrame, cast: Cast) -> tuple[pd.DataFrame, Cast]:
+    board = board[board["method"].isin(cast.looks) & (board["judged_by"] == "loss")]
+    return board, Cast([problem for problem in cast.problems if problem in set(board["problem"])], cast.looks)
 
 
 def _bars(panel: Axes, title: str, rows: pd.DataFrame, cast: Cast, reach: float) -> None:
     positions = np.arange(len(rows))
     panel.barh(positions, 1, height=0.68, color="#eeeeee")
-    panel.barh(positions, rows["solved"], height=0.68, color=[cast.looks[m].colour for m in rows.index])
+    colours = [cast.looks[method].colour for method in rows.index]
+    panel.barh(positions, rows["solved"], height=0.68, color=colours, alpha=0.45)
+    panel.barh(positions, np.minimum(rows["fit_solved"], rows["solved"]), height=0.68, color=colours)
     panel.hlines(positions, rows["solved_low"], rows["solved_high"], color="white", linewidth=1.9)
     panel.hlines(positions, rows["solved_low"], rows["solved_high"], color=INK, linewidth=0.8)
     for position, row in enumerate(rows.itertuples()):
@@ -72,7 +82,8 @@ def _bars(panel: Axes, title: str, rows: pd.DataFrame, cast: Cast, reach: float)
 
 def _footnote(board: pd.DataFrame, wide: bool) -> str:
     parts = ["% of examples solved" + ", with 95% intervals" * bool(board["solved_low"].notna().any()) + "."]
-    parts.append("Calls: simulator calls per example.")
+    parts.append("Calls are per example.")
+    parts += ["Pale: solved by the refinement."] * bool((board["solved"] > board["fit_solved"]).any())
     budgets = set(board["budget"].dropna())
     second = [f"{GAP_MARK} Failed or missing cells count as unsolved."]
     second *= int((board["failed"] + board["missing"]).any())
@@ -82,9 +93,12 @@ def _footnote(board: pd.DataFrame, wide: bool) -> str:
     return (" " if wide and len(second) < 2 else "\n").join([" ".join(parts), " ".join(second)]).strip()
 
 
-def cost_figure(board: pd.DataFrame, cast: Cast) -> Figure:
+def cost_figure(board: pd.DataFrame, cast: Cast) -> Figure | None:
     """Share solved against calls. The line joins methods that no cheaper one beats."""
-    board = board[(board["scope"] != OVERALL) & board["method"].isin(cast.looks)].dropna(subset="calls")
+    board, cast = _judged_by_loss(board, cast)
+    if not cast.problems:
+        return None
+    board = board[board["scope"] != OVERALL].dropna(subset="calls")
     board = board.assign(cost=decades(board["calls"], 1)).sort_values(["cost", "solved"], ascending=[True, False])
     figure, axes = panels(cast.problems)
     for problem, panel in axes.items():
@@ -148,11 +162,5 @@ def _scores(panel: Axes, rows: pd.DataFrame, cast: Cast) -> None:
         legend=False,
         ax=panel,
     )
-    sizes = sorted(set(rows["n"]))
-    # From the largest size down, keep the ticks that leave each other room.
-    ticks, room = [sizes[-1]], math.log2(sizes[-1] / sizes[0]) / 6
-    for size in reversed(sizes[:-1]):
-        if math.log2(ticks[-1] / size) >= room:
-            ticks.append(size)
-    panel.set_xticks(np.log2(ticks), [str(size) for size in ticks])
+    label_sizes(panel, rows["n"])
     label_percent(panel)

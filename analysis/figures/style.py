@@ -44,6 +44,12 @@ _BUILT_IN = {
     "levenberg-marquardt": Look("#332288", "<"),
     "jpo-fallback": Look("#999933", ">"),
     "auto": Look("#882255", "*"),
+    "random-search": Look("#DDCC77", "1"),
+    "adam": Look("#44AA99", "2"),
+    "l-bfgs": Look("#6699CC", "+"),
+    "cma-es": Look("#AA4499", "x"),
+    "mixture-density": Look("#CC3311", "H"),
+    "gauss-newton": Look("#555555", "3"),
 }
 _SPARE = [Look("#000000", "h"), Look("#EE3377", "p"), Look("#117733", "d"), Look("#663300", "8")]
 
@@ -129,10 +135,10 @@ def grid(rows: int, columns: int, width: float, height: float) -> tuple[Figure, 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def panels(problems: list[str]) -> tuple[Figure, dict[str, Axes]]:
+def panels(problems: list[str], width: float = 2.9, height: float = 2.3) -> tuple[Figure, dict[str, Axes]]:
     """One titled panel per problem, up to three in a row."""
     columns = 2 if len(problems) == 4 else min(len(problems), 3)
-    figure, axes = grid(math.ceil(len(problems) / columns), columns, 2.9, 2.3)
+    figure, axes = grid(math.ceil(len(problems) / columns), columns, width, height)
     for spare in axes.flat[len(problems) :]:
         spare.remove()
     for problem, panel in zip(problems, axes.flat, strict=False):
@@ -199,3 +205,14 @@ def label_percent(panel: Axes) -> None:
     panel.set_ylim(-0.04, 1.04)
     panel.set_yticks([0, 0.25, 0.5, 0.75, 1])
     panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+
+def label_sizes(panel: Axes, n: Iterable[int]) -> None:
+    """Label an x axis of log2 N."""
+    sizes = sorted(set(n))
+    # From the largest size down, keep the ticks that leave each other room.
+    ticks, room = [sizes[-1]], math.log2(sizes[-1] / sizes[0]) / 6
+    for size in reversed(sizes[:-1]):
+        if math.log2(ticks[-1] / size) >= room:
+            ticks.append(size)
+    panel.set_xticks(np.log2(ticks), [str(size) for size in ticks])

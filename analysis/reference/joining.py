@@ -13,7 +13,7 @@ from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import ROW_KEY
 from analysis.statistics.caveats import listed
-from analysis.statistics.comparison import EXAMPLE_KEY, best_known, losses
+from analysis.statistics.comparison import with_known_losses
 from analysis.statistics.costs import budget_text
 from analysis.statistics.coverage import SET_KEY, check_comparable, coverage, finished, in_order
 from analysis.statistics.ranking import number_ranges
@@ -74,7 +74,7 @@ def join(own: Results, reference: Results, name: str) -> Results:
     portraits = reference.portraits[~reference.portraits["problem"].isin(own.portraits["problem"])]
     return replace(
         own,
-        examples=_with_known_losses(tables["examples"], whole),
+        examples=with_known_losses(tables["examples"], whole),
         cells=tables["cells"],
         curves=tables["curves"],
         planned=tables["planned"].drop_duplicates(CELL_KEY, ignore_index=True),
@@ -135,14 +135,6 @@ def _without_method_clashes(own: Results, reference: Results) -> tuple[Results, 
             renamed[label] += "'"
     tables = {table: getattr(reference, table).replace({"method": renamed}) for table in _INNER_KEYS}
     return (replace(reference, **tables) if renamed else reference), renamed
-
-
-def _with_known_losses(examples: pd.DataFrame, reference: Results) -> pd.DataFrame:
-    """What the reference found at sizes that were not taken still counts as the best known loss."""
-    known = losses(reference)
-    known = known.assign(known=best_known(known))[[*EXAMPLE_KEY, "known"]].drop_duplicates(EXAMPLE_KEY)
-    best = examples[EXAMPLE_KEY].merge(known, how="left", on=EXAMPLE_KEY)["known"].replace(np.inf, np.nan)
-    return examples.assign(reference_loss=np.fmin(examples["reference_loss"].astype(float), best.to_numpy()))
 
 
 def _restricted(results: Results, sets: pd.DataFrame) -> Results:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from analysis.errors import ResultsError
-from analysis.report.contents import assemble
+from analysis.report.contents import Rules, assemble
 from analysis.report.folder import publish
 from analysis.report.page import render_page
 from analysis.results import Results
@@ -14,7 +14,9 @@ from analysis.tables.formats import to_csv, to_latex, to_markdown
 __all__ = ["write_report"]
 
 
-def write_report(results: Results, out: Path, *, baseline: str = "bfgs", ties: str = "tolerance") -> Path:
+def write_report(
+    results: Results, out: Path, *, baseline: str = "bfgs", ties: str = "tolerance", solved: str = "reference"
+) -> Path:
     """Write the report into the folder `out`, and return the path of its index.html.
 
     Raises ResultsError, with nothing written, if there are no results or none of the baseline's were asked
@@ -27,7 +29,7 @@ def write_report(results: Results, out: Path, *, baseline: str = "bfgs", ties: s
     # A baseline that failed or is still to run makes a partial sweep, which gets a report that says so.
     if len(finished(results)) and baseline not in set(planned["method"]):
         raise ResultsError(str(baseline_advice(results, baseline)))
-    report = assemble(results, baseline, ties)
+    report = assemble(results, Rules(baseline, ties, solved))
     files = {}
     for chapter in report.chapters:
         for table in chapter.tables:

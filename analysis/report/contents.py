@@ -1,42 +1,58 @@
 """Which tables and figures the report holds, in which order, and with which captions."""
 
+from dataclasses import dataclass
+
 import pandas as pd
 from matplotlib.figure import Figure
 
-from analysis.figures import progress, standings
+from analysis.figures import accuracy, progress, standings
 from analysis.figures.portraits import portrait_figure
 from analysis.figures.style import Cast, is_built_in, looks_for, render, styled
 from analysis.report.chapters import Chapter, Picture, Report
 from analysis.report.theory import theory_chapter
 from analysis.results import Results
+from analysis.statistics.accuracy import generalisation, parameter_error
+from analysis.statistics.anytime import profiles
 from analysis.statistics.caveats import caveats, listed
 from analysis.statistics.comparison import better_equal, losses, share_solved
 from analysis.statistics.contribution import refinement
 from analysis.statistics.costs import wall_clock
-from analysis.statistics.coverage import baseline_advice, coverage, finished
-from analysis.statistics.ranking import OVERALL, leaderboard
+from analysis.statistics.coverage import baseline_advice, coverage, finished, judged_by_error
+from analysis.statistics.ranking import leaderboard
 from analysis.tables import layouts
+from analysis.tables.accuracy import at_largest_size, generalisation_table, parameter_error_table, profiles_table
 from analysis.tables.paper import beside_the_paper
 from analysis.tables.provenance import gaps_table, setup_table, software_table
+from analysis.tables.standings import error_board_table, leaderboard_table
 from analysis.tables.table import Table
 
 MOST_PROBLEMS = 6
-MOST_METHODS = 14
+MOST_METHODS = 20
 _MOST_SIZES = 8
 
 
-def assemble(results: Results, baseline: str, ties: str) -> Report:
+@dataclass(frozen=True)
+class Rules:
+    baseline: str
+    ties: str
+    solved: str
+
+
+def assemble(results: Results, rules: Rules) -> Report:
     cells, done = coverage(results), finished(results)
-    chapters, notes, colours = [], caveats(results, baseline), {}
+    chapters, notes, colours = [], caveats(results, rules.baseline, rules.solved), {}
     if len(done):
-        board = leaderboard(results, baseline, ties)
-        cast = _cast(board, done, baseline)
+        board = leaderboard(results, rules.baseline, rules.ties, rules.solved)
+        cast = _cast(board, done, rules.baseline)
         notes += _left_out(cast, cells, done)
         colours = {method: look.colour for method, look in cast.looks.items()}
+        curves = profiles(results, rules.solved)
         with styled():
             chapters += [
-                _leaderboard(results, board, cast, baseline, ties),
-                _comparison(results, cast, baseline, ties),
+                _leaderboard(results, board, curves, cast, rules),
+                _accuracy(results, cast),
+                _comparison(results, cast, rules),
+                _costs(results, board, curves, cast, rules),
                 Chapter("Beside the paper", *beside_the_paper(results)),
                 _progress(results, cast),
                 _problems(results, cast),
@@ -48,28 +64,49 @@ def assemble(results: Results, baseline: str, ties: str) -> Report:
     made = [setup_table(results), software_table(results)] if len(done) else []
     chapters.append(Chapter("How it was made", made, runs=results.runs))
     chapters = [chapter for chapter in chapters if chapter.parts or chapter.runs]
-    return Report(_summary(cells, baseline, ties), notes, chapters, colours)
+    return Report(_summary(cells, rules.baseline, rules.ties), notes, chapters, colours)
 
 
-def _leaderboard(results: Results, board: pd.DataFrame, cast: Cast, baseline: str, ties: str) -> Chapter:
+def _leaderboard(results: Results, board: pd.DataFrame, curves: pd.DataFrame, cast: Cast, rules: Rules) -> Chapter:
     machines = list(wall_clock(results)["machine"].dropna())
-    bars = "Share of examples on which each method ties with the best known loss. Bold marks the first rank."
-    cost = (
-        "Share solved against cost, both averaged over sizes, with 95% intervals. The grey line is the most "
-        "solved at each cost. A hollow marker has failed or missing cells."
+    bars = f"Share of examples that each method solves. Bold marks the first rank. {layouts.SOLVED[rules.solved]}"
+    anytime = (
+        "Share solved as the calls are spent, at each problem's largest size. Read upwards for the ranking at any "
+        "budget. A method that plans for its whole budget might do better with a smaller one than its curve shows."
+    )
+    if lacking := sorted(set(curves.loc[curves["lacking"] > 0, "method"])):
+        anytime += f" Cells of {listed(lacking)} were stored without this data, and are left out."
+    parts = [
+        *_picture("leaderboard", standings.leaderboard_figure(board, cast), bars),
+        *_picture("profiles", accuracy.profile_figure(at_largest_size(curves), cast), anytime),
+        leaderboard_table(board, machines, rules.baseline, rules.ties, rules.solved),
+    ]
+    return Chapter("Leaderboard", parts + ([error_board_table(board, machines)] if judged_by_error(results) else []))
+
+
+def _accuracy(results: Results, cast: Cast) -> Chapter:
+    errors, predictions = parameter_error(results), generalisation(results)
+    distance = (
+        "Distance from the truth as a share of the ranges, before refinement (hollow) and after it (filled). The "
+        "dashed line is the start's. An arrow lies beyond the axis."
+    )
+    fresh = (
+        "Each trained network's predictions for fresh examples (solid) and for the cell's own (dotted), by N. The "
+        "dashed line is the start's error."
     )
     return Chapter(
-        "Leaderboard",
+        "Parameters and predictions",
         [
-            *_picture("leaderboard", standings.leaderboard_figure(board, cast), bars),
-            layouts.leaderboard_table(board, machines, baseline, ties),
-            *_picture("solved_vs_calls", standings.cost_figure(board, cast), cost),
+            *_picture("parameter_error", accuracy.error_figure(errors, cast), distance),
+            *([parameter_error_table(errors)] if len(errors) else []),
+            *_picture("generalisation", accuracy.generalisation_figure(predictions, cast), fresh),
+            *([generalisation_table(predictions)] if len(predictions) else []),
         ],
     )
 
 
-def _comparison(results: Results, cast: Cast, baseline: str, ties: str) -> Chapter:
-    solved = share_solved(results)
+def _comparison(results: Results, cast: Cast, rules: Rules) -> Chapter:
+    solved, baseline, ties = share_solved(results, rules.solved), rules.baseline, rules.ties
     parts: list[Table | Picture] = []
     if not baseline_advice(results, baseline):
         fractions = better_equal(results, baseline, ties)
@@ -77,12 +114,26 @@ def _comparison(results: Results, cast: Cast, baseline: str, ties: str) -> Chapt
             f"Score against {baseline} by the number of examples N, with {ties} ties and the error over "
             "seeds. Above the dashed line a method wins more examples than it loses."
         )
-        parts.append(layouts.better_equal_table(fractions, solved, baseline, ties))
+        parts.append(layouts.better_equal_table(fractions, solved, baseline, ties, rules.solved))
         parts += _picture("score_vs_n", standings.score_figure(fractions, cast, baseline), caption)
-    parts.append(layouts.solved_table(solved, _MOST_SIZES))
+    parts.append(layouts.solved_table(solved, _MOST_SIZES, rules.solved))
     parts.append(layouts.refinement_table(refinement(results), _MOST_SIZES))
-    parts.append(layouts.wall_clock_table(wall_clock(results)))
     return Chapter("Comparison", parts)
+
+
+def _costs(results: Results, board: pd.DataFrame, curves: pd.DataFrame, cast: Cast, rules: Rules) -> Chapter:
+    caption = (
+        "Share solved against cost, both averaged over sizes, with 95% intervals. The grey line is the most "
+        "solved at each cost. A hollow marker has failed or missing cells."
+    )
+    return Chapter(
+        "Calls and seconds",
+        [
+            *_picture("solved_vs_calls", standings.cost_figure(board, cast), caption),
+            *([profiles_table(curves, rules.solved)] if len(curves) else []),
+            layouts.wall_clock_table(wall_clock(results)),
+        ],
+    )
 
 
 def _progress(results: Results, cast: Cast) -> Chapter:
@@ -118,9 +169,11 @@ def _progress(results: Results, cast: Cast) -> Chapter:
 def _problems(results: Results, cast: Cast) -> Chapter:
     caption = (
         "Above, what the first example observes. Below, its loss over the first one or two parameters, with "
-        "the start and the best point."
+        "the start and the best point. With many parameters: the truth, the start, and the best fit found."
     )
-    return Chapter("Problems", _picture("problems", portrait_figure(results.portraits, cast), caption))
+    return Chapter(
+        "Problems", _picture("problems", portrait_figure(results.portraits, results.examples, cast), caption)
+    )
 
 
 def _picture(name: str, figure: Figure | None, caption: str) -> list[Table | Picture]:
@@ -129,7 +182,7 @@ def _picture(name: str, figure: Figure | None, caption: str) -> list[Table | Pic
 
 def _cast(board: pd.DataFrame, done: pd.DataFrame, baseline: str) -> Cast:
     """Where there are too many methods: the baseline, the built-in ones, then the best of the others."""
-    ranked = list(board.loc[board["scope"] == OVERALL, "method"])
+    ranked = list(dict.fromkeys(board["method"]))
     ranked.sort(key=lambda method: (method != baseline, not is_built_in(method)))
     return Cast(sorted(set(done["problem"]))[:MOST_PROBLEMS], looks_for(ranked[:MOST_METHODS]))
 

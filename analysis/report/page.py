@@ -9,6 +9,8 @@ from analysis.report.chapters import Picture, Report
 from analysis.tables.table import GAP_MARK, Section, Table, printable
 
 MOST_ROWS = 300
+OPEN_ROWS = 30
+"""A longer table is folded at first."""
 MOST_RUNS = 50
 
 
@@ -29,7 +31,7 @@ def render_page(report: Report) -> str:
         "first_sections": _first_sections,
     }
     page = environment.get_template("page.html.jinja")
-    return page.render(report=report, most_rows=MOST_ROWS, most_runs=MOST_RUNS)
+    return page.render(report=report, most_rows=MOST_ROWS, open_rows=OPEN_ROWS, most_runs=MOST_RUNS)
 
 
 def _first_sections(table: Table) -> list[Section]:

@@ -1,16 +1,24 @@
 """What a reader must know before trusting the tables."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from analysis.results import Results
+from analysis.schema import CELL_KEY
+from analysis.statistics.accuracy import errors
 from analysis.statistics.averages import ROW_KEY
+from analysis.statistics.comparison import NARROWED_TIE, goals, losses, reaches, solved_flags
 from analysis.statistics.costs import costs_by_cell
-from analysis.statistics.coverage import baseline_advice, coverage
+from analysis.statistics.coverage import baseline_advice, coverage, judged_by_error
+
+FAR = 0.1
+"""A parameter error that no one would call a recovery."""
 
 
-def caveats(results: Results, baseline: str) -> list[str]:
-    """Plain sentences on gaps, budgets, machines and options. Empty for a complete, uniform sweep."""
+def caveats(results: Results, baseline: str, solved: str = "reference") -> list[str]:
+    """Plain sentences on gaps, budgets, machines, options and what the losses hide."""
     cells, costs = coverage(results), costs_by_cell(results)
     if cells.empty:
         return []
@@ -20,7 +28,8 @@ def caveats(results: Results, baseline: str) -> list[str]:
             f"Cells ran on {machines} kinds of machine, marked with letters. "
             "Compare seconds only under the same letter."
         )
-    notes.append(_unchallenged(results, costs))
+    examples = solved_flags(losses(results), solved)
+    notes += [_unchallenged(results, costs), *_tolerances(examples), *_misleading_losses(results, examples)]
     return [*results.notes, *(note for note in notes if note)]
 
 
@@ -75,3 +84,35 @@ def _unchallenged(results: Results, costs: pd.DataFrame) -> str | None:
     if not alone:
         return None
     return f"With one method and no reference loss, share solved says nothing on {listed(alone)}."
+
+
+def _tolerances(examples: pd.DataFrame) -> Iterator[str]:
+    tolerances = examples["tie_atol"], examples["tie_rtol"]
+    idle = examples.assign(idle=reaches(examples["blind_loss"], goals(examples, "reference"), *tolerances))
+    for problem, share in idle.groupby("problem")[["narrowed", "idle"]].mean().iterrows():
+        if share["narrowed"]:
+            yield (
+                f"The losses of {problem} are too small for its tie_atol, under which doing nothing would solve it. "
+                f"Here, ties are {NARROWED_TIE:g} of the loss at the start instead."
+            )
+        if share["idle"] > 0.5:
+            yield f"On {problem}, the start already counts as solved for {share['idle']:.0%} of the examples."
+
+
+def _misleading_losses(results: Results, examples: pd.DataFrame) -> Iterator[str]:
+    """Where a low loss does not mean the right parameters."""
+    both = examples[[*CELL_KEY, "example", "solved"]].merge(errors(results), on=[*CELL_KEY, "example"])
+    for problem, rows in both[~both["problem"].isin(judged_by_error(results))].groupby("problem"):
+        sizes = rows.groupby(["method", "n", "seed"])[["error", "blind"]].mean().groupby(["method", "n"]).mean()
+        means, far = sizes.groupby("method").mean(), rows.loc[rows["solved"], "error"] > FAR
+        findings = []
+        if (means["error"] >= means["blind"]).all():
+            best = means.loc[means["error"].idxmin()]
+            findings.append(
+                f"no method's final answer is nearer the truth than the start is (parameter error "
+                f"{best['error']:.2f} at best, against {best['blind']:.2f})"
+            )
+        if len(far) and far.mean() > 0.25:
+            findings.append(f"{far.mean():.0%} of the solved fits are over a tenth of the range off")
+        if findings:
+            yield f"On {problem}, a low loss does not mean the right parameters: {', and '.join(findings)}."

@@ -19,6 +19,9 @@ from analysis.statistics.coverage import (
 )
 
 TIE_RULES = ("tolerance", "exact")
+SOLVED_RULES = ("reference", "best")
+WIDEST_TIE, NARROWED_TIE = 1e-2, 1e-9
+"""As shares of a cell's median loss at the start. A wider `tie_atol` would let doing nothing win, and is narrowed."""
 STAGES = {"fit": "fit_loss", "final": "loss"}
 OUTCOMES = ["better", "equal", "worse", "score"]
 EXAMPLE_KEY = ["problem", "seed", "example"]
@@ -41,25 +44,58 @@ def tied(a: ArrayLike, b: ArrayLike, atol: ArrayLike, rtol: ArrayLike) -> np.nda
 def losses(results: Results) -> pd.DataFrame:
     """The losses of finished cells, with their tolerances. What is null or not finite becomes +inf."""
     check_comparable(results)
-    columns = ["start_loss", "fit_loss", "loss", "reference_loss"]
-    examples = in_order(results.examples[[*CELL_KEY, "example", *columns]], "example")
+    columns = ["start_loss", "fit_loss", "loss", "reference_loss", "blind_loss", "known_loss"]
+    examples = in_order(results.examples.reindex(columns=[*CELL_KEY, "example", *columns]), "example")
     values = examples[columns].to_numpy(dtype=float, na_value=np.nan)
     examples[columns] = np.where(np.isfinite(values), values, np.inf)
     tolerances = finished(results)[[*CELL_KEY, "tie_atol", "tie_rtol"]]
-    return examples.merge(tolerances.astype({"tie_atol": float, "tie_rtol": float}), on=CELL_KEY)
+    examples = examples.merge(tolerances.astype({"tie_atol": float, "tie_rtol": float}), on=CELL_KEY)
+    blind = examples["blind_loss"].where(np.isfinite(examples["blind_loss"]), examples["start_loss"]).abs()
+    scale = blind.groupby([examples[column] for column in CELL_KEY]).transform("median")
+    too_wide = (scale > 0) & (examples["tie_atol"] > WIDEST_TIE * scale)
+    return examples.assign(tie_atol=examples["tie_atol"].mask(too_wide, NARROWED_TIE * scale), narrowed=too_wide)
 
 
 def best_known(examples: pd.DataFrame) -> pd.Series:
     """For each row of `losses`: the lowest loss of that example, among all methods, sizes and references."""
-    lowest = examples.assign(best=np.minimum(examples["loss"], examples["reference_loss"]))
+    lowest = examples.assign(best=examples[["loss", "reference_loss", "known_loss"]].min(axis=1))
     return lowest.groupby(EXAMPLE_KEY)["best"].transform("min")
 
 
-def solved_by_cell(examples: pd.DataFrame) -> pd.DataFrame:
-    """The share `solved` of each cell in `losses`, always under the tolerance rule."""
-    close = tied(examples["loss"], best_known(examples), examples["tie_atol"], examples["tie_rtol"])
-    flags = examples.assign(solved=close & np.isfinite(examples["loss"]))
-    return flags.groupby(CELL_KEY, as_index=False)[["solved"]].mean()
+def with_known_losses(examples: pd.DataFrame, source: Results) -> pd.DataFrame:
+    """`examples` with a column `known_loss`, so that what cells left out of a report found still counts."""
+    known = losses(source)
+    known = known.assign(known=best_known(known))[[*EXAMPLE_KEY, "known"]].drop_duplicates(EXAMPLE_KEY)
+    best = examples[EXAMPLE_KEY].merge(known, how="left", on=EXAMPLE_KEY)["known"].to_numpy(float)
+    return examples.assign(known_loss=np.fmin(examples.get("known_loss", np.nan), best))
+
+
+def goals(examples: pd.DataFrame, solved: str) -> pd.Series:
+    """For each row of `losses`: the loss that counts as solved, under one of SOLVED_RULES."""
+    if solved not in SOLVED_RULES:
+        raise ResultsError(f'unknown rule "{solved}" for what is solved; choose reference or best')
+    has_own = np.isfinite(examples["reference_loss"]) & (solved == "reference")
+    return examples["reference_loss"].where(has_own, best_known(examples))
+
+
+def reaches(loss: ArrayLike, goal: ArrayLike, atol: ArrayLike, rtol: ArrayLike) -> np.ndarray:
+    loss = np.asarray(loss, dtype=float)
+    return np.isfinite(loss) & ((loss < np.asarray(goal)) | tied(loss, goal, atol, rtol))
+
+
+def solved_flags(examples: pd.DataFrame, solved: str) -> pd.DataFrame:
+    """`losses` with whether each example is `solved`, and was `fit_solved` before refinement."""
+    goal, tolerances = goals(examples, solved), (examples["tie_atol"], examples["tie_rtol"])
+    flags = {
+        name: reaches(examples[loss], goal, *tolerances)
+        for name, loss in (("solved", "loss"), ("fit_solved", "fit_loss"))
+    }
+    return examples.assign(**flags)
+
+
+def solved_by_cell(examples: pd.DataFrame, solved: str) -> pd.DataFrame:
+    """The shares of `solved_flags` in each cell, always under the tolerance rule."""
+    return solved_flags(examples, solved).groupby(CELL_KEY, as_index=False)[["solved", "fit_solved"]].mean()
 
 
 def outcomes_by_cell(examples: pd.DataFrame, baseline: str, ties: str, stage: str) -> pd.DataFrame:
@@ -100,11 +136,11 @@ def better_equal(results: Results, baseline: str = "bfgs", ties: str = "toleranc
     return table[columns].assign(baseline=baseline, ties=ties)
 
 
-def share_solved(results: Results) -> pd.DataFrame:
-    """The share of examples that tie with their best known loss, per (problem, method, n) and for "all".
+def share_solved(results: Results, solved: str = "reference") -> pd.DataFrame:
+    """The share of examples that are solved, per (problem, method, n) and for "all".
 
     It is taken over finished cells; `failed` and `missing` count the others.
     """
     rows = sum_counts(count_gaps(coverage(results), CELL_KEY), ["failed", "missing"])
-    table = attach(rows, over_seeds(solved_by_cell(losses(results)), ["solved"]))
+    table = attach(rows, over_seeds(solved_by_cell(losses(results), solved), ["solved"]))
     return table[[*ROW_KEY, "n", "solved", "solved_error", "seeds", "failed", "missing"]]

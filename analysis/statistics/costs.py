@@ -34,7 +34,8 @@ def budget_text(budget: float | None) -> str:
 def wall_clock(results: Results) -> pd.DataFrame:
     """Mean seconds per cell, one row per (problem, method, n, machine, budget).
 
-    Each phase that a method named is a part of `fit_seconds`, in a column `phase_NAME_seconds`.
+    Each phase that a method named is a part of `fit_seconds`, in a column `phase_NAME_seconds`, and
+    `unnamed_seconds` is the rest.
     `failed` and `missing` count the cells of that (problem, method, n) that have no time.
     """
     cells = costs_by_cell(results)
@@ -56,7 +57,10 @@ def wall_clock(results: Results) -> pd.DataFrame:
         table.assign(seeds=seeds).reset_index(), how="left", on=size_key
     )
     table["seeds"] = table["seeds"].fillna(0).astype(int)
-    times = ["fit_seconds", *phases, "refine_seconds", "seconds", "seconds_error"]
+    # The first release counted nested phases twice, which leaves the rest unknown.
+    unnamed = table["fit_seconds"] - table[list(phases)].sum(axis=1)
+    table["unnamed_seconds"] = unnamed.where(unnamed > -1e-9).clip(lower=0)
+    times = ["fit_seconds", *phases, "unnamed_seconds", "refine_seconds", "seconds", "seconds_error"]
     return table[[*size_key, *times, "calls", "budget", "machine", "seeds", "failed", "missing"]]
 
 

@@ -38,6 +38,11 @@ def count_gaps(cells: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return flags.groupby(keys, as_index=False)[["failed", "missing"]].sum()
 
 
+def judged_by_error(results: Results) -> set[str]:
+    """The problems on which methods are ranked by parameter error."""
+    return set(results.cells.loc[results.cells["judged_by"] == "error", "problem"])
+
+
 def check_comparable(results: Results) -> None:
     """Raise ResultsError if one label stands for different problems, whose losses cannot be paired."""
     variants = finished(results).groupby("problem")["problem_fingerprint"].nunique()

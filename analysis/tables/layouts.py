@@ -7,7 +7,7 @@ import pandas as pd
 
 from analysis.statistics.averages import ALL, ROW_KEY
 from analysis.statistics.costs import NO_BUDGET, phase_names
-from analysis.statistics.ranking import OVERALL, SEPARATOR, number_ranges
+from analysis.statistics.ranking import number_ranges
 from analysis.tables.table import (
     GAP_MARK,
     NOTHING,
@@ -21,59 +21,16 @@ from analysis.tables.table import (
     sections_by_problem,
 )
 
-_METHOD = Column("Method", numeric=False)
-_SOLVED = "Solved: ties with the best loss known for the example, always under the tolerance rule."
+METHOD = Column("Method", numeric=False)
+SOLVED = {
+    "reference": "Solved: a loss as low as that of the example's refined truth, or as the problem allows. "
+    "Where neither is known, a tie with the lowest that any method found.",
+    "best": "Solved: a tie with the lowest loss known for the example, which depends on who else ran.",
+}
 _PAPER_SIZES = [4, 8, 32, 128]
 
 
-def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, ties: str) -> Table:
-    letters = machine_letters(machines)
-    budgeted = (board["budget"].dropna() != NO_BUDGET).any()
-    incomplete = (board["failed"] + board["missing"]).any()
-
-    def row(record: Any) -> list[str]:
-        close = record["indistinguishable_from"]
-        cells = [
-            str(record["rank"]),
-            record["method"],
-            percent(record["solved"]),
-            "one seed" if record["seeds"] < 2 else f"≈ {close}" if close else "",
-            percent(record["score"]),
-            _interval(record, baseline),
-            amount(record["calls"]),
-            amount(record["seconds"]),
-        ]
-        if len(letters) > 1:
-            used = f"{SEPARATOR}{record['machine']}{SEPARATOR}"
-            cells.append("+".join(v for k, v in letters.items() if f"{SEPARATOR}{k}{SEPARATOR}" in used))
-        if budgeted:
-            cells.append(NOTHING if pd.isna(record["budget"]) else record["budget"])
-        return [*cells, _gaps(record)] if incomplete else cells
-
-    versus = f"Against {baseline}"
-    columns = [Column("Rank"), _METHOD, Column("Solved %"), Column("Close to", numeric=False)]
-    columns += [Column("Score %", versus), Column("95% interval", versus), Column("Calls"), Column("Seconds")]
-    columns += [Column("Machine", numeric=False)] * (len(letters) > 1) + [Column("Budget")] * int(budgeted)
-    columns += [Column("No result", numeric=False)] * int(incomplete)
-    overall = board["scope"] == OVERALL
-    sections = sections_by_problem(board[~overall], row)
-    if len(sections) > 1:
-        sections.insert(0, Section("Overall", [row(record) for record in board[overall].to_dict("records")]))
-    notes = [
-        f"Ranked by share solved, with equal weight for each size and each problem. {_SOLVED}",
-        "Close to: the ranks that the data cannot tell this method from, at 95%. "
-        "One seed gives no interval and no such test.",
-        f"Score: better + equal / 2, with {ties} ties. Simulator calls are per example, seconds per cell.",
-    ]
-    if incomplete:
-        notes.append(
-            "A failed or missing cell counts as unsolved and as worse than the baseline. "
-            "Calls and seconds cover finished cells."
-        )
-    return Table("leaderboard", "Leaderboard", columns, sections, notes + machine_note(letters), board)
-
-
-def better_equal_table(fractions: pd.DataFrame, solved: pd.DataFrame, baseline: str, ties: str) -> Table:
+def better_equal_table(fractions: pd.DataFrame, solved: pd.DataFrame, baseline: str, ties: str, rule: str) -> Table:
     """`solved` adds a column, and a row for the baseline."""
     means = fractions[fractions["n"] == ALL].set_index(ROW_KEY)
     fit, final = (means[means["stage"] == stage] for stage in ("fit", "final"))
@@ -84,23 +41,23 @@ def better_equal_table(fractions: pd.DataFrame, solved: pd.DataFrame, baseline: 
     def row(record: Any) -> list[str]:
         shares = [percent(record[name]) for name in ("fit_better", "fit_equal", "better", "equal")]
         score = "baseline" if record["method"] == baseline else percent(record["score"], record["score_error"])
-        return [_marked(record), *shares, score, percent(record["solved"])]
+        return [marked(record), *shares, score, percent(record["solved"])]
 
     before, after = "Before refinement", "After refinement"
-    columns = [_METHOD, Column("Better", before), Column("Equal", before)]
+    columns = [METHOD, Column("Better", before), Column("Equal", before)]
     columns += [Column(title, after) for title in ("Better", "Equal", "Score", "Solved")]
     notes = [
         f"Mean over seeds and sizes, with {ties} ties. Score: better + equal / 2, with its error over seeds.",
-        _SOLVED,
-        *_gap_note(shown),
+        SOLVED[rule],
+        *gap_note(shown),
     ]
     title = f"Better than or equal to {baseline}, % of examples"
     return Table("better_equal", title, columns, sections_by_problem(shown, row), notes, fractions)
 
 
-def solved_table(solved: pd.DataFrame, most_sizes: int) -> Table:
+def solved_table(solved: pd.DataFrame, most_sizes: int, rule: str) -> Table:
     columns, sections, notes = _by_size(solved, "solved", most_sizes)
-    return Table("solved", "Share solved, % of examples", columns, sections, [_SOLVED, *notes], solved)
+    return Table("solved", "Share solved, % of examples", columns, sections, [SOLVED[rule], *notes], solved)
 
 
 def refinement_table(contributions: pd.DataFrame, most_sizes: int) -> Table:
@@ -121,19 +78,20 @@ def wall_clock_table(times: pd.DataFrame) -> Table:
     largest = timed.groupby([times["problem"], times["method"]]).transform("max")
     shown = times[timed == largest].drop_duplicates([*ROW_KEY, "machine", "budget"], keep="last")
     phases = phase_names(times)
+    phases |= {"unnamed_seconds": "unnamed"} if phases else {}
     letters = machine_letters(times["machine"].dropna())
     budgets = sorted(set(times["budget"].dropna()))
 
     def row(record: Any) -> list[str]:
         seconds = [amount(record[name]) for name in ("fit_seconds", *phases, "refine_seconds", "seconds")]
-        cells = [_marked(record), str(record["n"]), *seconds]
+        cells = [marked(record), str(record["n"]), *seconds]
         cells += [letters.get(record["machine"], NOTHING)] * (len(letters) > 1)
         return cells + [record["budget"] if record["seeds"] else NOTHING] * (len(budgets) > 1)
 
-    columns = [_METHOD, Column("N"), Column("Fit"), *(Column(name, "Of the fit") for name in phases.values())]
+    columns = [METHOD, Column("N"), Column("Fit"), *(Column(name, "Of the fit") for name in phases.values())]
     columns += [Column("Refine"), Column("Total")]
     columns += [Column("Machine")] * (len(letters) > 1) + [Column("Budget")] * (len(budgets) > 1)
-    notes = ["Mean over seeds at each method's largest N.", *machine_note(letters), *_gap_note(shown)]
+    notes = ["Mean over seeds at each method's largest N.", *machine_note(letters), *gap_note(shown)]
     if len(budgets) == 1 and budgets != [NO_BUDGET]:
         notes.append(f"Budget: {budgets[0]} simulator calls per example.")
     title = "Wall clock by phase, seconds per cell"
@@ -152,35 +110,25 @@ def _by_size(frame: pd.DataFrame, value: str, most: int) -> tuple[list[Column], 
     }
 
     def row(record: Any) -> list[str]:
-        return [_marked(record), *(texts.get((record["problem"], record["method"], n), "") for n in sizes)]
+        return [marked(record), *(texts.get((record["problem"], record["method"], n), "") for n in sizes)]
 
     totals = frame[frame["n"] == ALL]
-    notes = _gap_note(totals)
+    notes = gap_note(totals)
     if hidden := set(every) - set(sizes):
         which = f"N = {number_ranges(hidden)}" if len(hidden) < 10 else f"{len(hidden)} more sizes"
         notes.append(f"The report's CSV file also has {which}.")
-    return [_METHOD, *(Column(f"N={n}") for n in sizes)], sections_by_problem(totals, row), notes
-
-
-def _interval(record: Any, baseline: str) -> str:
-    if pd.notna(record["score_low"]):
-        return f"{percent(record['score_low'])} to {percent(record['score_high'])}"
-    return "baseline" if record["method"] == baseline else NOTHING
-
-
-def _gaps(record: Any) -> str:
-    return ", ".join(f"{record[kind]} {kind}" for kind in ("failed", "missing") if record[kind] > 0)
+    return [METHOD, *(Column(f"N={n}") for n in sizes)], sections_by_problem(totals, row), notes
 
 
 def _has_gaps(record: Any) -> bool:
     return any(record.get(kind, 0) > 0 for kind in ("failed", "missing", "unpaired"))
 
 
-def _marked(record: Any) -> str:
+def marked(record: Any) -> str:
     return f"{record['method']} {GAP_MARK}" if _has_gaps(record) else record["method"]
 
 
-def _gap_note(shown: pd.DataFrame) -> list[str]:
+def gap_note(shown: pd.DataFrame) -> list[str]:
     if not any(_has_gaps(record) for record in shown.to_dict("records")):
         return []
     cause = "its own or the baseline's" if "unpaired" in shown else "as the CSV file counts"

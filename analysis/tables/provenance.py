@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from analysis.loading.identity import is_built_in, versions_of
 from analysis.results import Results
 from analysis.statistics.averages import ROW_KEY
 from analysis.statistics.costs import costs_by_cell
@@ -32,7 +33,22 @@ def gaps_table(cells: pd.DataFrame) -> Table:
 def setup_table(results: Results) -> Table:
     """The grid, budget and options of each method on each problem."""
     cells = costs_by_cell(results)
-    key = [*ROW_KEY, "problem_name", "problem_version", "problem_options", "method_name", "method_options"]
+    kinds = cells.drop_duplicates("fingerprint").to_dict("records")
+    versions = {
+        row["fingerprint"]: versions_of(row, "method").get(row["method_name"], 1)
+        for row in kinds
+        if is_built_in(row, "method")
+    }
+    cells["method_version"] = cells["fingerprint"].map(versions).astype("Int64")
+    key = [
+        *ROW_KEY,
+        "problem_name",
+        "problem_version",
+        "problem_options",
+        "method_name",
+        "method_version",
+        "method_options",
+    ]
     groups = cells.groupby([*key, "budget"], as_index=False, dropna=False)
     setups = groups.agg(
         sizes=("n", number_ranges),
@@ -43,6 +59,7 @@ def setup_table(results: Results) -> Table:
 
     def row(record: Any) -> list[str]:
         name = "" if record["method_name"] == record["method"] else f"{record['method_name']}: "
+        name += "" if pd.isna(record["method_version"]) else f"version {record['method_version']}, "
         budget = record["budget"] + f", used up in {record['exhausted']} cells" * (record["exhausted"] > 0)
         grid = [record["sizes"], record["seeds"], str(record["cells"])]
         return [record["method"], *grid, budget, name + _pairs(record["method_options"])]

@@ -62,6 +62,13 @@ def percent(value: float, error: float = math.nan) -> str:
     return f"{100 * value:.1f}" + ("" if pd.isna(error) else f" ± {100 * error:.1f}")
 
 
+def decimal(value: float) -> str:
+    """Three decimals, or an exponent for what is tiny or huge."""
+    if pd.isna(value):
+        return NOTHING
+    return f"{value:.3f}" if value == 0 or 0.001 <= abs(value) < 1000 else f"{value:.1e}"
+
+
 def amount(value: float) -> str:
     """About three significant digits, and never an exponent."""
     if pd.isna(value):

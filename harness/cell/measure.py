@@ -3,7 +3,8 @@
 import ctypes
 import platform
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from copy import copy
 from dataclasses import dataclass, fields
 from functools import cache, lru_cache
 from typing import Any
@@ -13,13 +14,16 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from harness.cell.examples import Same, sample, seed_global_generators
+from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
+from harness.cell.rules import charge_for_import, refereed, warm_up
 from methods.base import Method
 from methods.bfgs import BFGS
 from methods.machinery.history import Checkpoint
+from methods.machinery.improvements import Improvements
 from methods.machinery.meter import to_numpy
 from methods.machinery.objective import Objective
 from methods.machinery.stages import run_stages
-from methods.task import Task
+from methods.task import Task, meter_of
 from problems.base import Examples, Problem
 from problems.seeds import derive_seed
 
@@ -48,15 +52,31 @@ def measure(
 ) -> Measurement:
     """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
     _keep_freed_memory()
+    problem = copy(problem)  # no method can have this one, so what it simulates is the task's
     with _pinned(threads), _exact_convolutions() if device.startswith("cuda") else nullcontext():
-        examples, reference_loss = _prepared(Same(problem), n, seed, device, threads)
+        examples, reference_loss, blind_loss = _prepared(Same(problem), n, seed, device, threads)
         if type(method).warm_up is not Method.warm_up:
-            few = Examples({key: value[:2] for key, value in examples.context.items()}, examples.target[:2])
-            method.warm_up(Task(problem, few))
+            warm_up(method, problem, _unseen(Same(problem), 2, seed, device), seed)
         seed_global_generators(derive_seed("global", problem.name, n, seed))
         task = Task(problem, examples, seed=seed, budget=budget)
-        outcome = run_stages(method, task)
+        history = meter_of(task).history
+        improvements = history.improvements = Improvements(
+            np.array(reference_loss, float), problem.tie_atol, problem.tie_rtol
+        )
+        charge_for_import(method, task, seed)
+        with refereed(task, seed):
+            outcome = run_stages(method, task)
+        predictions: dict[str, float | None] = {}
+        if hasattr(task.network, "predict"):
+            with suppress(Exception):  # a plug-in's network may mean something else by `predict`
+                predictions = generalisation(
+                    problem, task, examples, _unseen(Same(problem), UNSEEN_EXAMPLES, seed, device)
+                )
 
+    # The method may return a point that it never simulated.
+    (unscored,) = np.nonzero(to_numpy(outcome.loss) < history.best_loss)
+    improvements.note(unscored, np.full(len(unscored), outcome.forward_calls), to_numpy(outcome.loss)[unscored])
+    improved_at, improved_to = improvements.by_example()
     changes = {} if task.network is None else task.network.weight_change()
     cell = {
         "fit_seconds": outcome.fit_seconds,
@@ -68,6 +88,7 @@ def measure(
         "refined": method.refine,
         "exhausted": outcome.exhausted,
         "weight_change": [{"name": name, "change": change} for name, change in changes.items()],
+        **predictions,
     }
     rows = {
         "example": np.arange(n),
@@ -78,25 +99,37 @@ def measure(
         "fit_x": outcome.fit_x.tolist(),
         "x": outcome.x.tolist(),
         "truth": [None] * n if examples.truth is None else examples.truth.tolist(),
+        "blind_loss": blind_loss,
+        "improved_at": improved_at,
+        "improved_to": improved_to,
     }
     return Measurement(cell, rows, _curves(outcome.checkpoints))
 
 
 @lru_cache(maxsize=8)
-def _prepared(key: Same, n: int, seed: int, device: str, threads: int) -> tuple[Examples, list[float | None]]:
-    """The examples and the loss of their refined truth. Making them also warms up the simulator."""
+def _prepared(
+    key: Same, n: int, seed: int, device: str, threads: int
+) -> tuple[Examples, list[float | None], np.ndarray]:
+    """The examples, and the losses of their refined truth and of the start. Making them also warms up the simulator."""
     problem = key.problem
     examples = sample(problem, n, seed).examples.to(device)
     task = Task(problem, examples)
+    objective = Objective(problem, examples.context, examples.target)
+    blind = to_numpy(objective.evaluate(task.start).loss)
     if examples.truth is None:
         task.loss_and_gradient(task.start[:1], [0])
-        return examples, [problem.attainable_loss] * n
-    objective = Objective(problem, examples.context, examples.target)
+        return examples, [problem.attainable_loss] * n, blind
     loss = objective.evaluate(examples.truth).loss
     task.loss_and_gradient(examples.truth[:1], [0])
     inexact = (loss.abs() > problem.tie_atol**2).nonzero().flatten().tolist()
     BFGS().descend(task, examples.truth[inexact], inexact)
-    return examples, torch.minimum(loss, task.best_loss).tolist()
+    return examples, torch.minimum(loss, task.best_loss).tolist(), blind
+
+
+@lru_cache(maxsize=8)
+def _unseen(key: Same, n: int, seed: int, device: str) -> Examples:
+    """Examples that are not the cell's."""
+    return sample(key.problem, n, 2**31 + derive_seed("unseen", seed) % 2**31).examples.to(device)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The data behind the report's picture of a problem: one example's target, and its loss landscape."""
+"""The data behind the report's picture of a problem: one example's target, and its landscape or profile."""
 
 import math
 import time
@@ -15,10 +15,13 @@ from methods.machinery.objective import Objective
 from methods.networks.features import as_channels, grid_of
 from methods.task import Task
 from problems.base import Examples, Problem
+from problems.pictures import Axes, Profiled, Staged
 
 SECONDS = 5.0
 """A slow simulator gets a coarser landscape, so that it takes about this long."""
 MOST_POINTS = 4096
+MOST_FOR_A_LANDSCAPE = 4
+"""With more parameters than this, two axes say nothing, and a profile takes their place."""
 
 
 def portrait(problem: Problem, label: str) -> pa.Table:
@@ -33,6 +36,10 @@ def portrait(problem: Problem, label: str) -> pa.Table:
     began = time.perf_counter()
     losses(np.tile(start, (4, 1)))
     affordable = min(MOST_POINTS, int(4 * SECONDS / (time.perf_counter() - began)))
+    if isinstance(problem, Profiled) or task.d > MOST_FOR_A_LANDSCAPE:
+        with task.limit(affordable):
+            BFGS().descend(task)
+        return _tables(label, [*_target_panels(example), *_profile(problem, task, example)])
     shown = problem.parameters[:2]
     count = max(3, min(1024, affordable) if len(shown) == 1 else math.isqrt(affordable))
     grid = np.stack(np.meshgrid(*(np.linspace(p.low, p.high, count) for p in shown)), -1).reshape(-1, len(shown))
@@ -54,9 +61,41 @@ def portrait(problem: Problem, label: str) -> pa.Table:
 
     panels = [
         *_target_panels(example),
+        *(_paths(problem, example, start=start, best=best) if isinstance(problem, Staged) else ()),
         panel("landscape", "image" if len(shown) == 2 else "line", grid, landscape),
         *(panel(name, "points", x[None], losses(x[None])) for name, x in (("start", start), ("best", best))),
     ]
+    return _tables(label, panels)
+
+
+def _profile(problem: Problem, task: Task, example: Examples) -> list[dict[str, Any]]:
+    axes = (
+        problem.profile_axes()
+        if isinstance(problem, Profiled)
+        else Axes("parameter", "value", np.arange(1, task.d + 1))
+    )
+    lines = {"low": task.low, "high": task.high, "start": task.start[0], "fit": task.best_x[0]}
+    lines |= {} if example.truth is None else {"truth": example.truth[0]}
+    shared = {
+        "panel": "profile",
+        "kind": "line",
+        "x_label": axes.place_label,
+        "y_label": axes.value_label,
+        "x": axes.places,
+    }
+    return [{**shared, "name": name, "value": to_numpy(values)} for name, values in lines.items()]
+
+
+def _paths(problem: Staged, example: Examples, **points: np.ndarray) -> list[dict[str, Any]]:
+    shared = {"panel": "target", "kind": "path", "x_label": "x", "y_label": "y"}
+    return [
+        {**shared, "name": f"{name} {number}", "x": path[:, 0], "y": path[:, 1], "value": np.arange(len(path))}
+        for name, x in points.items()
+        for number, path in enumerate(problem.paths(x, example))
+    ]
+
+
+def _tables(label: str, panels: list[dict[str, Any]]) -> pa.Table:
     return pa.concat_tables(_table({"problem": label, **columns}) for columns in panels)
 
 

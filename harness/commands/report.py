@@ -10,10 +10,25 @@ from harness.planning.staleness import reconciled
 from harness.storage.files import write
 
 
-def make_report(locations: Sequence[str], out: str | None, baseline: str, ties: str, reference: bool) -> str:
+def make_report(
+    locations: Sequence[str],
+    out: str | None,
+    *,
+    baseline: str,
+    ties: str,
+    solved: str,
+    reference: bool,
+    methods: Sequence[str],
+    problems: Sequence[str],
+    sizes: Sequence[str],
+) -> str:
     """Returns where the page is."""
     if ties not in ("tolerance", "exact"):
         raise InputError(f'--ties: "{ties}" should be tolerance or exact')
+    if solved not in ("reference", "best"):
+        raise InputError(f'--solved: "{solved}" should be reference or best')
+    if odd := [size for size in listed_words(sizes) if not size.isdecimal()]:
+        raise InputError(f'--sizes: "{odd[0]}" should be a whole number')
     folders = [Folder.at(location) for location in locations]
     for folder in folders:
         folder.require_results()
@@ -23,6 +38,7 @@ def make_report(locations: Sequence[str], out: str | None, baseline: str, ties: 
     from analysis.loading.load import combine, load
     from analysis.reference import join, matching_reference
     from analysis.report import write_report
+    from analysis.statistics.narrowing import narrowed
 
     results = combine(*reconciled([load(location) for location in locations], folders))
     if reference:
@@ -31,14 +47,26 @@ def make_report(locations: Sequence[str], out: str | None, baseline: str, ties: 
         results = join(results, shipped, name)
     labels = sorted(set(results.planned["method"]), key=lambda label: label != baseline)
     baseline = next((label for label in labels if label.casefold() == baseline.casefold()), baseline)
+    results = narrowed(
+        results,
+        methods=listed_words(methods),
+        problems=listed_words(problems),
+        sizes=[int(size) for size in listed_words(sizes)],
+        baseline=baseline,
+    )
     try:
         if target.is_local:
-            page = write_report(results, Path(target.root), baseline=baseline, ties=ties)
+            page = write_report(results, Path(target.root), baseline=baseline, ties=ties, solved=solved)
         else:
             with tempfile.TemporaryDirectory() as scratch:
-                page = write_report(results, Path(scratch), baseline=baseline, ties=ties)
+                page = write_report(results, Path(scratch), baseline=baseline, ties=ties, solved=solved)
                 for file in filter(Path.is_file, Path(scratch).rglob("*")):
                     write(target, file.relative_to(scratch).as_posix(), file.read_bytes())
     except OSError as error:
         raise InputError(f"{target.name}: cannot be written: {error.strerror or error}") from None
     return f"{target.name}/{page.name}"
+
+
+def listed_words(flags: Sequence[str]) -> list[str]:
+    """The words of a flag that takes A,B and may be repeated."""
+    return [word.strip() for flag in flags for word in flag.split(",") if word.strip()]

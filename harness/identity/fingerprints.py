@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from harness.identity.built_in import MEASURING_MODULE, parts
 from harness.identity.sources import OUR_PACKAGES, Reader
 
-_PROBLEM_INTERFACE = [f"problems/{name}.py" for name in ("base", "seeds", "options", "registry", "catalog")]
+_PROBLEM_INTERFACE = [f"problems/{name}.py" for name in ("base", "seeds", "watching", "options", "registry", "catalog")]
 
 
 def plain(value: Any) -> Any:

@@ -62,7 +62,10 @@ class _Loader(SourceLoader):
     def exec_module(self, module: ModuleType) -> None:
         module.__file__ = self.get_filename(module.__name__)
         module.__dict__["__builtins__"] = {**vars(builtins), "__import__": self._import}
-        super().exec_module(module)
+        from problems.watching import AT_IMPORT, listening  # only now, since it imports torch
+
+        with listening(AT_IMPORT.setdefault(module.__name__, []).append):
+            super().exec_module(module)
 
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0

@@ -132,8 +132,17 @@ def _installed(sources: dict[str, str], origins: dict[str, list[str]], catalog: 
 
 
 def _described(problem: Problem) -> dict[str, Any]:
-    names = [parameter.name for parameter in problem.parameters]
-    return {"parameters": names, "tie_atol": float(problem.tie_atol), "tie_rtol": float(problem.tie_rtol)}
+    if problem.judged_by not in ("loss", "error"):
+        raise OptionError(f'{problem.name}: judged_by must be "loss" or "error", not {problem.judged_by!r}')
+    return {
+        "parameters": [parameter.name for parameter in problem.parameters],
+        "low": [float(parameter.low) for parameter in problem.parameters],
+        "high": [float(parameter.high) for parameter in problem.parameters],
+        "start": [float(parameter.first_guess) for parameter in problem.parameters],
+        "judged_by": problem.judged_by,
+        "tie_atol": float(problem.tie_atol),
+        "tie_rtol": float(problem.tie_rtol),
+    }
 
 
 def _origin(cls: type, catalog: Catalog) -> list[str]:

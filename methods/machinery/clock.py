@@ -10,7 +10,8 @@ import torch
 class Clock:
     def __init__(self, device: torch.device) -> None:
         self.phases: dict[str, float] = {}
-        self._device = device
+        self._open: list[str] = []
+        self._device, self._settled = device, 0.0
         self._origin = self._now()
 
     def _now(self) -> float:
@@ -32,8 +33,16 @@ class Clock:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        began = self.read()
+        """Time counts for the phase that was entered last, so that the phases never add up to more than the whole."""
+        self._settle()
+        self._open.append(name)
         try:
             yield
         finally:
-            self.phases[name] = self.phases.get(name, 0.0) + self.read() - began
+            self._settle()
+            del self._open[len(self._open) - 1 - self._open[::-1].index(name)]
+
+    def _settle(self) -> None:
+        before, self._settled = self._settled, self.read()
+        if self._open:
+            self.phases[self._open[-1]] = self.phases.get(self._open[-1], 0.0) + self._settled - before

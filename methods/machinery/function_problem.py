@@ -18,6 +18,8 @@ def parameters_of(low: Tensor, high: Tensor) -> list[Parameter]:
 class FunctionProblem(Problem):
     name = "forward"
     chunk_size = 256
+    is_simulator = False
+    """If the function calls a problem, that is the simulation which counts."""
 
     function: Callable[[Tensor, Context], Tensor]
     ranges: Sequence[Parameter]

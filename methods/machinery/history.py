@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from methods.machinery.improvements import Improvements
+
 FOLLOWED = 4
 """How many examples' estimates a checkpoint keeps."""
 SPACING = 1.3
@@ -47,6 +49,7 @@ class History:
         self._seen = np.zeros(len(start), dtype=bool)
         self._step = 0
         self.keeps_curves = True
+        self.improvements: Improvements | None = None
         self.begin_stage("fit")
 
     def begin_stage(self, stage: str) -> None:
@@ -65,13 +68,15 @@ class History:
         self.latest_x[index], self.latest_loss[index] = x, loss
         self._curve_best[index] = np.minimum(self._curve_best[index], loss)
 
-    def note_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
-        """Points that the method paid for, of which it may have the best back."""
+    def note_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray, calls: int) -> None:
+        """Points that the method paid for after so many calls, of which it may have the best back."""
         rows = lowest_rows(index, loss)
         x, loss, index = x[rows], loss[rows], index[rows]
         self.note_estimates(x, loss, index)
         better = loss < self.best_loss[index]
         self.best_x[index[better]], self.best_loss[index[better]] = x[better], loss[better]
+        if self.improvements and better.any():
+            self.improvements.note(index[better], calls + 1 + rows[better], loss[better])
 
     def checkpoint(self, calls: int, seconds: float) -> None:
         latest = self.latest_loss[self._seen]

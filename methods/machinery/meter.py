@@ -40,10 +40,11 @@ class Meter:
     def calls_left(self) -> float:
         return self._allowed - self.calls
 
-    def charge(self, calls: int) -> None:
+    def charge(self, calls: int, with_gradient: bool = False) -> None:
         if calls > self.calls_left:
             raise OutOfCalls
         self.calls += calls
+        self.gradient_calls += calls * with_gradient
 
     @contextmanager
     def limit(self, calls: float) -> Iterator[Limit]:
@@ -66,9 +67,8 @@ class Meter:
                 self.evaluate(x[:affordable], rows[:affordable], extra)
             raise OutOfCalls
         result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
-        self.calls += len(x)
-        self.gradient_calls += len(x) if extra == "gradient" else 0
-        self.history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows)
+        self.history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows, self.calls)
+        self.charge(len(x), extra == "gradient")
         if self.history.advance():
             self.history.checkpoint(self.calls, self.clock.read())
         return result

@@ -74,7 +74,15 @@ def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any
 
 @kernel(f"void({_INPUTS}, f8[:, ::1], f8[:, ::1])")
 def _backward(
-    delay: Any, contrast: Any, first: complex, step: float, phases: Any, power: bool, d_out: Any, d_delay: Any, d_contrast: Any
+    delay: Any,
+    contrast: Any,
+    first: complex,
+    step: float,
+    phases: Any,
+    power: bool,
+    d_out: Any,
+    d_delay: Any,
+    d_contrast: Any,
 ) -> None:
     """a and b are such that the loss changes by the real part of a dp + b dq."""
     layers, count = delay.shape[1], d_out.shape[1] if power else d_out.shape[1] // 2

@@ -14,21 +14,21 @@ Engine = Literal["fast", "torch"]
 
 
 class Band(NamedTuple):
-    """The angular frequencies first + k step, for k < count. An imaginary part damps late arrivals."""
+    """The angular frequencies first + k step, for k < size. An imaginary part damps late arrivals."""
 
     first: complex
     step: float
-    count: int
+    size: int
 
 
 def reflection(delay: Tensor, contrast: Tensor, band: Band, engine: Engine, *, power: bool = False) -> Tensor:
-    """The complex r (n, count), or with `power` its squared magnitude, from float64 tensors (n, layers)."""
+    """The complex r (n, size), or with `power` its squared magnitude, from float64 tensors (n, layers)."""
     if engine == "fast" and delay.device.type == "cpu":
         from problems.layers import kernel  # numba is loaded only where it is used
 
         return kernel.reflection(delay, contrast, *band, power)
-    w = band.first + band.step * torch.arange(band.count, dtype=delay.dtype, device=delay.device)
-    r = w.new_zeros(len(delay), band.count)
+    w = band.first + band.step * torch.arange(band.size, dtype=delay.dtype, device=delay.device)
+    r = w.new_zeros(len(delay), band.size)
     for layer in reversed(range(delay.shape[1])):
         r = r * torch.exp(-1j * w * delay[:, layer, None])
         r = (contrast[:, layer, None] + r) / (1 + contrast[:, layer, None] * r)

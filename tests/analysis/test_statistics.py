@@ -98,7 +98,8 @@ def test_best_known_draws_on_all_methods_sizes_and_the_reference(cell, results):
             cell("a", [0.5, 5.0, 3.0, 7.0], reference=[9.0, None, 2.0, 9.0]),
             cell("b", [0.5 + 1e-8, 6.0, 3.0, 6.0]),
             cell("b", [0.0, 0.0], seed=1),  # other examples altogether
-        )
+        ),
+        solved="best",
     )
     assert row(table, method="a", n=2)["solved"] == 0.5
     assert row(table, method="a", n=4)["solved"] == 0.5

@@ -4,7 +4,7 @@ import torch
 import methods
 import problems
 
-NETWORKS = ["jpo", "supervised", "neural-adjoint", "jpo-fallback"]
+NETWORKS = ["jpo", "supervised", "neural-adjoint", "jpo-fallback", "mixture-density"]
 
 
 def brief(name):

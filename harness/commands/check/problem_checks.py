@@ -9,6 +9,8 @@ from harness.commands.check.findings import Check, disturb_global_generators, re
 from problems.base import Examples, Problem
 
 N = 5
+COARSEST = 100
+"""There must be this many times a tie's width to gain."""
 
 
 def problem_checks(problem: Problem) -> list[Check]:
@@ -16,6 +18,7 @@ def problem_checks(problem: Problem) -> list[Check]:
     return [
         Check("examples, output and loss have the right shapes, and targets are finite", trial.shapes, essential=True),
         Check("the loss is finite", trial.finite, essential=True),
+        Check("its tolerances tell the start from a solution", trial.tolerances),
         Check("an example depends on its seed and index alone", trial.seeds),
         Check("the same input gives the same output", trial.repeats, essential=True),
         Check("it works for N=1", trial.single),
@@ -50,6 +53,10 @@ class _Trial:
         """Points from the prior that are no example's solution, so that gradients are not zero."""
         return self.problem.training_pairs(N, 0).x
 
+    @cached_property
+    def start(self) -> Tensor:
+        return self.x.new_tensor([parameter.first_guess for parameter in self.problem.parameters]).repeat(N, 1)
+
     def output(self, x: Tensor, rows: list[int]) -> Tensor:
         return self.problem.forward(x, {key: value[rows] for key, value in self.examples.context.items()})
 
@@ -82,13 +89,28 @@ class _Trial:
         require(shape == (N,), f"loss() must give one value per example, ({N},), not {shape}.")
 
     def finite(self) -> None:
-        start = self.x.new_tensor([parameter.first_guess for parameter in self.problem.parameters]).repeat(N, 1)
-        for where, x in (("the start", start), ("points from the prior", self.x.clone())):
+        for where, x in (("the start", self.start.clone()), ("points from the prior", self.x.clone())):
             require(
                 self.loss(x, self.everyone).isfinite().all(),
                 f"The loss is NaN or infinite at {where}. Look for a division by zero, or a root or logarithm "
                 "of a negative number, or narrow the ranges.",
             )
+
+    def tolerances(self) -> None:
+        problem, truth = self.problem, self.examples.truth
+        require(
+            truth is not None or problem.judged_by != "error",
+            'With judged_by = "error", sample() must give each example\'s truth.',
+        )
+        # Of a problem with no truth, the losses at other points show how much there is to gain.
+        best = self.loss(self.x if truth is None else truth, self.everyone)
+        start = self.loss(self.start, self.everyone)
+        gain, tolerance = (start - best).abs(), problem.tie_atol + problem.tie_rtol * start.abs()
+        require(
+            gain.max() == 0 or (gain > COARSEST * tolerance).any(),
+            f"There is a loss of only {gain.max():.1g} to gain, and losses within {tolerance.max():.1g} tie, so doing "
+            f"nothing would count as solving it. Set tie_atol to about {1e-9 * gain.max():.0e}, or scale the output.",
+        )
 
     def seeds(self) -> None:
         disturb_global_generators(1)

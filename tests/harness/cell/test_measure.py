@@ -40,10 +40,23 @@ def test_the_reference_is_the_refined_truth_and_costs_the_method_nothing():
     assert result.cell["forward_calls"] == 0
 
 
-@pytest.mark.parametrize(("name", "kinds"), [("wave-packet", {"line"}), ("billiards", {"image", "points"})])
+@pytest.mark.parametrize(("name", "kinds"), [("wave-packet", {"line"}), ("billiards", {"image", "path", "points"})])
 def test_a_portraits_best_point_lies_below_its_landscape(name, kinds):
     rows = portrait(problems.get(name), "label").to_pandas()
     assert set(rows[rows.panel.isin(["target", "landscape"])].kind) == kinds
     landscape = rows[rows.panel == "landscape"]
     lowest, best = landscape.loc[landscape.value.idxmin()], rows[rows.panel == "best"].iloc[0]
     assert best.value <= lowest.value * 1.05 and best.x == pytest.approx(lowest.x, abs=0.3)
+
+
+def test_many_parameters_get_a_profile():
+    problem = problems.get("seismic", layers=8)
+    lines = (
+        portrait(problem, "label")
+        .to_pandas()
+        .query("panel == 'profile'")
+        .pivot(index="x", columns="name", values="value")
+    )
+    assert list(lines.index) == pytest.approx(np.arange(0.1, 1.6, 0.2))
+    assert list(lines["truth"]) == pytest.approx(problem.sample(1, 0).truth[0].tolist())
+    assert {"start", "fit"} < set(lines)

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 import torch
 
+import methods
+import problems
 from harness.cell.measure import measure
 from harness.commands.check import check_file
+from harness.commands.check.method_checks import method_checks
+from harness.commands.check.problem_checks import problem_checks
 from harness.commands.new import write_template
 from harness.errors import InputError
 from harness.identity.plugins import load_plugins
@@ -64,11 +68,17 @@ def test_each_fault_is_found_and_explained(capsys, kind, right, wrong, advice):
     assert advice in capsys.readouterr().out
 
 
-def test_the_cma_example_solves_billiards():
-    catalog = load_plugins([EXAMPLES / "cma_method.py"])
-    result = measure(catalog.problems.create("billiards", {}), catalog.methods.create("cma-es", {}), n=8, seed=0)
-    assert result.examples["fit_loss"].max() < 1e-2 and result.examples["loss"].max() < 1e-20
-    assert check_file(EXAMPLES / "cma_method.py")
+@pytest.mark.parametrize("name", methods.names())
+def test_our_own_methods_pass(name):
+    brief = {"iterations": 3} if hasattr(methods.get(name), "hidden") else {}
+    for check in method_checks(methods.get(name, **brief)):
+        check.run()
+
+
+@pytest.mark.parametrize("name", ["thin-film", "seismic", "lorenz96", "ivim"])
+def test_our_hard_problems_pass(name):
+    for check in problem_checks(problems.get(name)):
+        check.run()
 
 
 def test_the_phiflow_example_is_solved_and_moves_the_dye():

@@ -1,6 +1,7 @@
 import pickle
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -82,3 +83,20 @@ def test_a_broken_plugin_gets_a_message(tmp_path, old, new, message):
     with pytest.raises(InputError, match=r"p\.py") as refusal:
         load_plugins([path])
     assert message in str(refusal.value)
+
+
+def test_a_plugin_wins_a_name_that_we_took_later(cli, table):
+    Path("older.py").write_text(
+        METHOD.format(name="Adam", imports="import problems", value="task.start")
+        + "class Own(problems.Problem):\n    name = 'seismic'\n    parameters = (problems.Parameter('a', 0, 1),)\n"
+        "    def forward(self, x, context): return x\n"
+    )
+    assert (
+        cli("run --plugin older.py --methods adam,jpo --set jpo.iterations=1 --sizes 2 --seeds 1 --serial").status == 0
+    )
+    cells = table("results/custom", "cells").set_index("method")
+    assert (list(cells["parameters"]["Adam"]), cells["forward_calls"]["Adam"]) == (["a"], 0)
+    assert '"learning_rate": "auto"' in cells["method_options"]["jpo"]  # nothing is borrowed from our seismic
+    assert cli("verify results/custom").status == cli("status results/custom").status == 0
+    with pytest.raises(ValueError, match="exists already"):
+        load_plugins([write(Path("clash/p.py"), "bfgs")])

@@ -1,0 +1,31 @@
+"""How well a trained network predicts examples that it never saw, with no simulation to help it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from methods.machinery.objective import Objective
+from methods.task import Task
+from problems.base import Examples, Problem
+
+UNSEEN_EXAMPLES = 64
+
+
+def generalisation(problem: Problem, task: Task, seen: Examples, unseen: Examples) -> dict[str, float | None]:
+    """The columns of `cells`: the median loss and the mean error of the network's points."""
+    network: Any = task.network
+    columns: dict[str, float | None] = {}
+    for name, examples in (("seen", seen), ("unseen", unseen)):
+        with torch.no_grad():
+            observed = {key: value.clone() for key, value in examples.context.items()}, examples.target.clone()
+            x = torch.as_tensor(network.predict(*observed)).to(task.low)
+        problem.check_shape(x)
+        loss = Objective(problem, examples.context, examples.target).evaluate(x).loss
+        columns[f"{name}_loss"] = float(loss.quantile(0.5, interpolation="lower"))
+        columns[f"{name}_error"] = None if examples.truth is None else _error(x, examples.truth, task)
+    return columns
+
+
+def _error(x: Tensor, truth: Tensor, task: Task) -> float:
+    return float(((x - truth) / (task.high - task.low)).square().mean(1).sqrt().mean())
