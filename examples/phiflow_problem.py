@@ -29,6 +29,7 @@ class Dye(Problem):
 
     def forward(self, x: torch.Tensor, context: Context) -> torch.Tensor:
         examples = math.batch("example")
+        TORCH.set_default_device(TORCH.get_device(x))  # or PhiFlow takes the first GPU that it sees
         # PhiFlow's backend and precision are global: set them for this block alone.
         with TORCH, math.precision(64):
             velocity, diffusivity = (math.wrap(column, examples) for column in x.unbind(1))

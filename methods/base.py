@@ -14,6 +14,8 @@ class Method(ABC):
     """A way to solve a set of inverse problems. Each dataclass field is an option, settable in a sweep."""
 
     name: ClassVar[str]
+    gpu_from: ClassVar[int | None] = None
+    """The N from which the method's own work gains from a GPU, whatever the simulator, if it ever does."""
 
     refine: bool = field(default=False, kw_only=True)
     """Whether BFGS is run afterwards from the points that `solve` returns."""

@@ -39,6 +39,8 @@ class GradientDescent(Method):
             new_loss, new_gradient = task.loss_and_gradient(trial, moving)
             gained = new_loss < loss[moving]
             rate[moving] *= torch.where(gained, self.growth, self.shrinkage)
-            moved = moving[gained]
-            x[moved], loss[moved], gradient[moved] = trial[gained], new_loss[gained], new_gradient[gained]
+            # Not a selection of the rows that gained, whose number the host would have to wait for.
+            x[moving] = trial.where(gained[:, None], x[moving])
+            loss[moving] = new_loss.where(gained, loss[moving])
+            gradient[moving] = new_gradient.where(gained[:, None], gradient[moving])
         return x

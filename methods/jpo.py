@@ -27,11 +27,14 @@ def reduced(gradient: Tensor, usable: Tensor, reduction: Reduction, percentile: 
     norms = gradient.norm(dim=1)
     usable = usable & norms.isfinite()
     speaking = usable & (norms > 0)
-    if not speaking.any():
-        return torch.zeros_like(gradient)
     if reduction == "clip":
+        # Masks in place of selections, whose sizes the host would have to wait for.
+        usual, least = (
+            norms.where(usable, torch.nan).nanquantile(percentile / 100),
+            norms.where(speaking, torch.inf).min(),
+        )
         # Where nearly all gradients are zero, so is the percentile, and it would silence the rest.
-        ceiling = torch.maximum(norms[usable].quantile(percentile / 100), norms[speaking].min())
+        ceiling = torch.maximum(usual, least)
         factor = (ceiling / norms).clamp(max=1)
     else:
         factor = 1 / norms if reduction == "vote" else torch.ones_like(norms)
@@ -43,6 +46,7 @@ class JPO(InverseMethod):
     """One network, trained through the simulator on all examples at once."""
 
     name = "jpo"
+    gpu_from = 2048  # each step also simulates, and below this a GPU slows most simulators down
 
     learning_rate: PositiveFloat | Literal["auto"] = "auto"
     """`auto` starts at 0.01 and divides by 10 until the loss falls."""

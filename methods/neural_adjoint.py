@@ -76,6 +76,7 @@ class NeuralAdjoint(NetworkMethod):
     """BFGS on a surrogate of the simulator; the iterate with the lowest true loss is the fit."""
 
     name = "neural-adjoint"
+    gpu_from = 128
 
     learning_rate: PositiveFloat = 1e-3
     training_examples: PositiveInt | None = None

@@ -16,6 +16,7 @@ class Supervised(InverseMethod):
     """A network trained on pairs from the prior; its last prediction is the fit."""
 
     name = "supervised"
+    gpu_from = 128
 
     learning_rate: PositiveFloat = 1e-3
     training_examples: PositiveInt | None = None

@@ -142,7 +142,7 @@ class Task:
 
         Now and then `estimate()` (n, d) is scored for the curves, off the clock and unseen by the method.
         """
-        if self._meter.history.advance():
+        if self._meter.advance():
             with self._meter.clock.paused(), torch.no_grad():
                 self._meter.score(estimate().to(self.low))
 

@@ -91,6 +91,10 @@ class Problem(ABC):
     tie_rtol: ClassVar[float] = 1e-6
     chunk_size: ClassVar[int] = 1024
     """The most examples that are simulated at once, which bounds the memory of a gradient."""
+    gpu_chunk_size: ClassVar[int | None] = None
+    """The same on a GPU, where it differs."""
+    gpu_from: ClassVar[int | None] = None
+    """The N from which the simulator gains from a GPU, if it ever does."""
     attainable_loss: ClassVar[float | None] = None
     """For a problem with no truth: a loss that every example is known to reach at best."""
     judged_by: ClassVar[Literal["loss", "error"]] = "loss"

@@ -14,6 +14,7 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from problems.base import Context, Draw, Examples, Parameter, Problem
+from problems.constants import constant
 from problems.pictures import Staged
 
 TARGET = (2.0, 0.5)
@@ -26,6 +27,7 @@ class Billiards(Problem, Staged):
     name = "billiards"
     parameters = (Parameter("vx", 0, 3, start=1), Parameter("vy", -2.5, 2.5, start=0))
     attainable_loss = 0.0
+    gpu_chunk_size = 2**16
 
     radius: Annotated[float, Field(gt=0, lt=0.5)] = 0.2
     elasticity: Annotated[float, Field(ge=0, le=1)] = 0.8
@@ -37,7 +39,7 @@ class Billiards(Problem, Staged):
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
         ball = context["ball"]
-        offset = ball - ball.new_tensor([0.0, self.cue_y])
+        offset = ball - constant([0.0, self.cue_y], ball)
         # The cue ball is at s * x, with s from 0 to 1 / friction. It touches where |s x - offset| = 2 r.
         approach = (x * offset).sum(1)
         clearance = offset.square().sum(1) - (2 * self.radius) ** 2

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from problems.base import Context, Draw, Parameter
 from problems.batched import BatchedPairs
+from problems.constants import constant
 
 B_VALUES = np.array([0, 5, 10, 20, 30, 40, 60, 150, 300, 500, 700, 1000]) / 1000
 """In 1000 s/mm^2, so that d and dp are in 0.001 mm^2/s."""
@@ -32,13 +33,14 @@ class IVIM(BatchedPairs):
     )
     judged_by = "error"
     chunk_size = 4096
+    gpu_chunk_size = 2**16
 
     snr: PositiveFloat = 15.0
     """The noise has a deviation of 1 / snr."""
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
-        b, (s0, f, d, dp) = x.new_tensor(B_VALUES), x[:, :, None].unbind(1)
+        b, (s0, f, d, dp) = constant(B_VALUES, x), x[:, :, None].unbind(1)
         return s0 * (f * torch.exp(-b * dp) + (1 - f) * torch.exp(-b * d))
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:

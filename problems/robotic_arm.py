@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from problems.base import Context, Examples, Parameter, Problem
+from problems.constants import constant
 from problems.pictures import Staged
 
 DEVIATIONS = {"h": 0.25, "a1": 0.5, "a2": 0.5, "a3": 0.5}
@@ -24,12 +25,13 @@ class RoboticArm(Problem, Staged):
 
     name = "robotic-arm"
     parameters = tuple(Parameter(name, -4 * sigma, 4 * sigma) for name, sigma in DEVIATIONS.items())
+    gpu_chunk_size = 2**16
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
         height, a1, a2, a3 = x.unbind(1)
         angles = torch.stack([a1, a2 - a1, a3 - a2 - a1], 1)
-        lengths = x.new_tensor(LENGTHS)
+        lengths = constant(LENGTHS, x)
         return torch.stack([(lengths * angles.cos()).sum(1), height + (lengths * angles.sin()).sum(1)], 1)
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:

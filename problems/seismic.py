@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 
 from problems.base import Context, Parameter
 from problems.batched import BatchedPairs
+from problems.constants import constant
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
 
@@ -40,6 +41,7 @@ class Seismic(BatchedPairs, Profiled):
     """Recover the speeds of a layered earth from its echo: descents lock on to the wrong cycle."""
 
     name = "seismic"
+    gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 32
     interfaces: NonNegativeInt = 10
@@ -51,12 +53,16 @@ class Seismic(BatchedPairs, Profiled):
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
         return tuple(Parameter(f"v{j + 1}", 1.5, 4.5, start=2 + 1.5 * j / self.layers) for j in range(self.layers))
 
+    @property
+    def gpu_chunk_size(self) -> int:  # type: ignore[override]
+        return 2**18 // self.layers  # 7 kB for each example and layer
+
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
         speed = x.to(self.dtype)
         above = pad(speed[:, :-1], (1, 0), value=WATER)
         r = reflection(2 * DEPTH / self.layers / speed, (speed - above) / (speed + above), BAND, self.engine)
-        return torch.fft.irfft(pad(r * r.new_tensor(GAIN * _SOURCE), (1, SAMPLES // 2 - BAND.size)), SAMPLES)
+        return torch.fft.irfft(pad(r * constant(GAIN * _SOURCE, r), (1, SAMPLES // 2 - BAND.size)), SAMPLES)
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
         """Blocks of one speed each, which tends to rise with depth."""

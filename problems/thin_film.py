@@ -19,6 +19,7 @@ from torch import Tensor
 
 from problems.base import Context, Parameter
 from problems.batched import BatchedPairs
+from problems.constants import constant
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
 
@@ -33,6 +34,7 @@ class ThinFilm(BatchedPairs, Profiled):
     """Recover a coating from its reflectance spectrum: the phase is lost, and local minima abound."""
 
     name = "thin-film"
+    gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 10
     engine: Engine = "fast"
@@ -42,10 +44,14 @@ class ThinFilm(BatchedPairs, Profiled):
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
         return tuple(Parameter(f"thickness{layer + 1}", THINNEST, THICKEST) for layer in range(self.layers))
 
+    @property
+    def gpu_chunk_size(self) -> int:  # type: ignore[override]
+        return 2**18 // self.layers  # 5 kB for each example and layer
+
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
         x = torch.nn.functional.pad(x.to(self.dtype), (0, 1))
-        path, contrast = x.new_tensor(self._per_layer)
+        path, contrast = constant(self._per_layer, x)
         return reflection(path * x, contrast.expand_as(x), BAND, self.engine, power=True)
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:

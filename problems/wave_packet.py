@@ -24,6 +24,7 @@ class WavePacket(Problem):
     name = "wave-packet"
     parameters = (Parameter("t0", 26, 230, start=128),)
     chunk_size = 256
+    gpu_chunk_size = 2**16
 
     width: PositiveFloat = 20.0
     """Standard deviation of the envelope."""

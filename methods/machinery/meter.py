@@ -1,6 +1,7 @@
 """The one place where a run's simulations are counted, timed and remembered."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from torch import Tensor
 from methods.machinery.clock import Clock
 from methods.machinery.history import History
 from methods.machinery.objective import Evaluation, Extra, Objective
+
+_MOST_PENDING, _MOST_PENDING_NUMBERS = 256, 2**22
 
 
 class OutOfCalls(BaseException):
@@ -32,9 +35,18 @@ class Meter:
     """A method reaches it through its Task. The measurement reads it directly."""
 
     def __init__(self, objective: Objective, start: Tensor, allowed: float = math.inf) -> None:
-        self.objective, self.history, self.clock = objective, History(to_numpy(start)), Clock(start.device)
+        self.objective, self._history, self.clock = objective, History(to_numpy(start)), Clock(start.device)
         self.calls = self.gradient_calls = 0
         self._allowed = allowed
+        self._pending: list[tuple[Tensor, np.ndarray, int]] = []
+        """Evaluations that are still on the GPU: the points with their losses, the examples, the calls before."""
+        self._pending_numbers = 0
+        self._lock = threading.Lock()  # a progress line reads the history from its own thread
+
+    @property
+    def history(self) -> History:
+        self._fetch()
+        return self._history
 
     @property
     def calls_left(self) -> float:
@@ -67,11 +79,36 @@ class Meter:
                 self.evaluate(x[:affordable], rows[:affordable], extra)
             raise OutOfCalls
         result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
-        self.history.note_evaluations(to_numpy(x), to_numpy(result.loss), rows, self.calls)
+        self._note(x, result.loss, rows)
         self.charge(len(x), extra == "gradient")
-        if self.history.advance():
+        if self.advance():
             self.history.checkpoint(self.calls, self.clock.read())
         return result
+
+    def advance(self) -> bool:
+        """Count a step, and tell whether a checkpoint is due."""
+        return self._history.advance()
+
+    def _note(self, x: Tensor, loss: Tensor, rows: np.ndarray) -> None:
+        """A copy to the host waits for the GPU, so it is put off until the history is read."""
+        if x.is_cpu:
+            self._history.note_evaluations(to_numpy(x), to_numpy(loss), rows, self.calls)
+            return
+        with self._lock:
+            self._pending.append((torch.cat([x, loss[:, None]], 1), rows, self.calls))
+            self._pending_numbers += x.numel()
+        if len(self._pending) >= _MOST_PENDING or self._pending_numbers >= _MOST_PENDING_NUMBERS:
+            self._fetch()
+
+    def _fetch(self) -> None:
+        with self._lock:
+            if not self._pending:
+                return
+            fetched = to_numpy(torch.cat([values for values, _, _ in self._pending]))
+            for _, rows, calls in self._pending:
+                values, fetched = fetched[: len(rows)], fetched[len(rows) :]
+                self._history.note_evaluations(values[:, :-1], values[:, -1], rows, calls)
+            self._pending, self._pending_numbers = [], 0
 
     def score(self, x: Tensor) -> Tensor:
         """The losses of one estimate per example, put into the curves, off the clock and the count."""

@@ -28,7 +28,7 @@ class Objective:
 
         A loss that is not finite becomes +inf. Its gradient becomes zero, as does any that is not finite.
         """
-        size = self.problem.chunk_size
+        size = (None if x.is_cpu else self.problem.gpu_chunk_size) or self.problem.chunk_size
         chunks = [
             self._chunk(x[first : first + size], slice(first, first + size), index, extra)
             for first in range(0, len(x), size)

@@ -43,12 +43,12 @@ def run_stages(method: Method, task: Task) -> Outcome:
     clock = meter.clock = Clock(task.low.device)
 
     def score(x: Tensor) -> Tensor:
-        meter.history.advance()
+        meter.advance()
         return meter.score(x)
 
     fit_x, exhausted = _fit(method, task)
+    first_x = meter.history.first_x.copy()  # on the clock, with whatever the history has yet to take in
     fit_seconds, fit_calls = clock.read(), task.calls
-    first_x = torch.tensor(meter.history.first_x).to(task.low)
     fit_loss = score(fit_x)
 
     x, loss, refine_seconds = fit_x, fit_loss, 0.0
@@ -64,7 +64,7 @@ def run_stages(method: Method, task: Task) -> Outcome:
         loss = score(x)
 
     return Outcome(
-        start_loss=meter.objective.evaluate(first_x).loss,
+        start_loss=meter.objective.evaluate(torch.tensor(first_x).to(task.low)).loss,
         fit_x=fit_x,
         fit_loss=fit_loss,
         x=x,

@@ -1,6 +1,7 @@
 """Pairs from the prior, as supervised training and the surrogate both use them."""
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Annotated
 
 import torch
@@ -12,6 +13,7 @@ from problems.base import Pairs
 
 BATCH_SIZE = 256
 """Larger training sets are taken in random batches of this size."""
+_STEPS_PER_UPLOAD = 256
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -31,9 +33,13 @@ def training_set(task: Task, count: int | None, share: float = 1.0) -> Pairs:
 
 def batches(task: Task, tensors: tuple[Tensor, ...], steps: int) -> Iterator[tuple[Tensor, ...]]:
     size = len(tensors[0])
-    for _ in range(steps):
-        if size <= BATCH_SIZE:
-            yield tensors
-        else:
-            rows = torch.randperm(size, generator=task.rng)[:BATCH_SIZE].to(task.low.device)
+    if size <= BATCH_SIZE:
+        yield from repeat(tensors, steps)
+        return
+    ahead = 1 if task.low.is_cpu else _STEPS_PER_UPLOAD
+    for first in range(0, steps, ahead):
+        drawn = [
+            torch.randperm(size, generator=task.rng)[:BATCH_SIZE].clone() for _ in range(min(ahead, steps - first))
+        ]
+        for rows in torch.stack(drawn).to(task.low.device):
             yield tuple(tensor[rows] for tensor in tensors)

@@ -18,6 +18,7 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from problems.base import Context, Draw, Parameter, Problem
+from problems.constants import constant
 from problems.fluid import scheme
 from problems.fluid.domain import CELLS, CENTRES, EXTENT, FACES, SPACING, Box, Disc, build_domain, solid_cells
 
@@ -79,6 +80,14 @@ class Fluid(Problem):
     def steps(self) -> int:
         return round(self.duration / self.dt)
 
+    @property
+    def gpu_from(self) -> int | None:  # type: ignore[override]
+        return None if self.engine == "phiflow" else 64
+
+    @property
+    def gpu_chunk_size(self) -> int | None:  # type: ignore[override]
+        return None if self.engine == "phiflow" else max(1, 1800 // self.steps)  # 1 MB for each example and step
+
     def forward(self, x: Tensor, context: Context) -> Tensor:
         """The final velocity at cell centres with y >= 50: (example, component, x, y) = (n, 2, 64, 32)."""
         upper = self._half(x, context, "initial")
@@ -116,7 +125,7 @@ class Fluid(Problem):
             # The floor keeps the far tails, 1e-13 of the peak, from becoming slow subnormal numbers.
             return (-0.5 * (distance / self.blast_width).square().clamp(max=60)).exp()
 
-        places = x.new_tensor(np.stack([FACES, CENTRES]))
+        places = constant(np.stack([FACES, CENTRES]), x)
         along_x = x[:, 1:, None] * profile(places - x[:, :1, None])
         return along_x[..., None] * profile(places.flip(0) - self.blast_height)[:, None]
 

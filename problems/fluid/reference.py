@@ -1,6 +1,6 @@
 """The same flow on PhiFlow's own operators: slow, and independent of our discretisation's code.
 
-It always computes in float64, because in float32 PhiFlow's conjugate gradients can stall and raise.
+It always computes on the CPU, and in float64, because in float32 PhiFlow's conjugate gradients can stall and raise.
 Two calls differ from PhiFlow's usual recipe, on purpose.
 
 - `mac_cormack` is called once per component. Given a whole staggered grid, PhiFlow 3.4 looks up the limits of
@@ -55,8 +55,8 @@ def simulate(
         return torch.stack([pad(u, (0, 0, 1, 0)), pad(v, (1, 0))], 1)
 
     sound = _is_sound(velocity)
-    last = _WithSettings.apply(velocity.where(sound, 0).double(), run)
-    return last.to(velocity.dtype).where(sound, torch.nan)
+    last = _WithSettings.apply(velocity.where(sound, 0).to("cpu", torch.float64), run)
+    return last.to(velocity).where(sound, torch.nan)
 
 
 class _WithSettings(torch.autograd.Function):
@@ -90,9 +90,14 @@ def _is_sound(values: Tensor) -> Tensor:
 
 @contextmanager
 def _settings() -> Iterator[None]:
-    with TORCH, math.precision(64), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+    # PhiFlow puts its own tensors on the first GPU that it sees, wherever its inputs are.
+    before = TORCH.get_default_device()
+    TORCH.set_default_device("CPU")
+    try:
+        with TORCH, math.precision(64), warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        TORCH.set_default_device(before)
 
 
 def _to_grid(velocity: Tensor) -> Any:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from problems.constants import constant
 from problems.fluid.domain import CELLS, Domain
 
 MARGIN = 2
@@ -52,10 +53,10 @@ def projection(domain: Domain, like: Tensor) -> Callable[[Tensor], Tensor]:
     A cosine transform solves for the pressure in an empty box. Fluxes through the obstacles' surfaces, chosen
     to cancel the flow there, then enter a second solve as sources (the capacitance matrix method).
     """
-    passable, damping = like.new_tensor(domain.passable), like.new_tensor(domain.damping)
-    cosines, inverse = like.new_tensor(domain.cosines), like.new_tensor(domain.inverse_laplacian)
-    capacitance = like.new_tensor(domain.capacitance)
-    below, above = torch.tensor(domain.blocked, device=like.device)
+    passable, damping = constant(domain.passable, like), constant(domain.damping, like)
+    cosines, inverse = constant(domain.cosines, like), constant(domain.inverse_laplacian, like)
+    capacitance = constant(domain.capacitance, like)
+    below, above = constant(domain.blocked, like, torch.int64)
     # A face's row and column as matrices: index_add would sum in a varying order on a GPU.
     cells = torch.cat([below, above])
     identity = torch.eye(CELLS, dtype=like.dtype, device=like.device)

@@ -29,6 +29,7 @@ class KuramotoSivashinsky(Problem):
 
     name = "ks"
     parameters = (Parameter("alpha", -0.5, 0.5, start=0), Parameter("beta", 0.5, 1.5, start=1))
+    gpu_from = 2048
 
     dt: PositiveFloat = 0.25
     """The time step, which must divide `duration`."""
@@ -61,6 +62,10 @@ class KuramotoSivashinsky(Problem):
     @property
     def chunk_size(self) -> int:  # type: ignore[override]
         return max(4, CHUNK_STEPS // self.steps)
+
+    @property
+    def gpu_chunk_size(self) -> int:  # type: ignore[override]
+        return max(4, 320_000 // self.steps)  # 6 kB for each example and step
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)

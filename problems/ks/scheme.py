@@ -14,6 +14,8 @@ import torch
 from scipy.special import exprel
 from torch import Tensor
 
+from problems.constants import constant
+
 POINTS = 128
 
 
@@ -57,7 +59,7 @@ def discretise(domain_extent: float, duration: float, steps: int) -> Scheme:
 def simulate(scheme: Scheme, x: Tensor, initial: Tensor) -> Tensor:
     """The final state (n, POINTS) for x = (alpha, beta), (n, 2), on any device."""
     growth, phi1, phi2, advection, forcing = (
-        torch.as_tensor(values, device=x.device)
+        constant(values, x, torch.complex128 if np.iscomplexobj(values) else torch.float64)
         for values in (scheme.growth, scheme.phi1, scheme.phi2, scheme.advection, scheme.forcing)
     )
     forcing, advection = x[:, :1] * forcing, x[:, 1:] * advection

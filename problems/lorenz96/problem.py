@@ -29,6 +29,7 @@ class Lorenz96(BatchedPairs, Profiled):
     """Recover a chaotic state from sparse observations, as in weather forecasting."""
 
     name = "lorenz96"
+    gpu_from = 8192
 
     sites: Annotated[int, Field(ge=4, le=10_000)] = 40
     every: PositiveInt = 4
@@ -39,6 +40,10 @@ class Lorenz96(BatchedPairs, Profiled):
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
         return tuple(Parameter(f"u{site}", -12, 17, start=2.3) for site in range(self.sites))
+
+    @property
+    def gpu_chunk_size(self) -> int:  # type: ignore[override]
+        return 2**20 // self.sites  # 1 kB for each example and site
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         """(n, observation, observed site)."""
