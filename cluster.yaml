@@ -23,7 +23,7 @@ available_node_types:
     resources: {CPU: 0}  # the driver runs here, and no cell does
     node_config:
       InstanceType: m6i.xlarge
-      ImageId: &image ami-CHANGE-ME  # Ubuntu with NVIDIA's driver, such as the Deep Learning Base AMI
+      ImageId: &image ami-CHANGE-ME  # Ubuntu with NVIDIA's driver, 580 or newer
       SecurityGroupIds: &groups [sg-CHANGE-ME]
       # May start and stop instances, and write to the bucket for --out.
       IamInstanceProfile: {Name: CHANGE-ME}

@@ -1,13 +1,13 @@
 # A sweep as a KubeRay RayJob: `kubectl apply -f examples/kuberay.yaml`. See docs/clusters.md.
 #
 # The image is yours: Ray 2.61.0 with its default extra, and this project installed with constraints.txt.
-# The secret holds RAY_AUTH_TOKEN, and the AWS_* variables that may write to the bucket.
+# The secret holds the AWS_* variables that may write to the bucket. KubeRay must be 1.6 or newer.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: jpobench
 spec:
-  entrypoint: jpobench run paper --address auto --out s3://CHANGE-ME/paper
+  entrypoint: jpobench run paper --address auto --out s3://CHANGE-ME/paper --patience 1800
   backoffLimit: 3  # a new attempt resumes from the bucket
   shutdownAfterJobFinishes: true
   submitterPodTemplate:
@@ -17,17 +17,15 @@ spec:
         - name: submitter
           image: &image registry.example.com/CHANGE-ME/jpobench:0.1.0
           env: &env
-            - {name: RAY_AUTH_MODE, value: token}
             - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
-          envFrom: &secrets
-            - secretRef: {name: jpobench}
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # The operator makes the token and gives it to every container, its own init container included. It also sends
+    # it when it polls the job, which it would not do with a token from a secret of ours.
+    authOptions: {mode: token}
     enableInTreeAutoscaling: true
     autoscalerOptions:
       idleTimeoutSeconds: 300
-      env: *env
-      envFrom: *secrets
     headGroupSpec:
       serviceType: ClusterIP
       rayStartParams: {num-cpus: "0"}  # the driver runs here, and no cell does
@@ -37,7 +35,8 @@ spec:
             - name: head
               image: *image
               env: *env
-              envFrom: *secrets
+              envFrom:
+                - secretRef: {name: jpobench}
               resources:
                 requests: {cpu: "2", memory: 8Gi}
                 limits: {cpu: "2", memory: 8Gi}
@@ -54,7 +53,6 @@ spec:
               - name: worker
                 image: *image
                 env: *env
-                envFrom: *secrets
                 resources:
                   requests: {cpu: "16", memory: 64Gi, nvidia.com/gpu: "4"}
                   limits: {cpu: "16", memory: 64Gi, nvidia.com/gpu: "4"}
