@@ -76,6 +76,7 @@ CELLS = _schema(
     ("seen_error", pa.float64()),  # their mean parameter error
     ("unseen_loss", pa.float64()),  # the same for fresh examples
     ("unseen_error", pa.float64()),
+    ("output", pa.string()),  # the beginning and the end of what the cell printed, or null
 )
 
 CURVES = _schema(

@@ -9,15 +9,26 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from analysis.errors import ResultsError
+from analysis.loading.identity import is_built_in
+from analysis.reference import with_reference
 from analysis.results import Results
 from analysis.statistics.accuracy import parameter_error
 from analysis.statistics.caveats import caveats
 from analysis.statistics.comparison import better_equal, check_ties, share_solved
 from analysis.statistics.contribution import refinement
 from analysis.statistics.costs import wall_clock
-from analysis.statistics.coverage import baseline_advice, check_comparable, finished, judged_by_error
+from analysis.statistics.coverage import (
+    baseline_advice,
+    baseline_among,
+    check_comparable,
+    coverage,
+    finished,
+    judged_by_error,
+)
+from analysis.statistics.ranking import leaderboard
 from analysis.tables.accuracy import parameter_error_table
 from analysis.tables.layouts import better_equal_table, refinement_table, solved_table, wall_clock_table
+from analysis.tables.standings import rank_table
 from analysis.tables.table import Column, Section, Table, printable
 
 _MOST_ROWS = 60
@@ -26,18 +37,21 @@ _LABEL_WIDTH = 28
 _PADDING = 2
 
 
-def print_summary(results: Results, console: Console, baseline: str = "bfgs", ties: str = "tolerance") -> None:
-    """Print better/equal with share solved, the refinement contribution, and the wall clock by phase."""
+def print_summary(results: Results, console: Console, baseline: str = "bfgs", ties: str = "tolerance") -> bool:
+    """Print better/equal with share solved, the refinement contribution, and the wall clock by phase.
+
+    Results without the baseline are also ranked among the shipped ones, if those cover them. Returns whether so.
+    """
     check_ties(ties)
     if finished(results).empty:
         console.print("No cell has finished, so there are no tables.")
-        return
+        return False
     try:
         check_comparable(results)
     except ResultsError as error:
         console.print(Text(printable(f"No tables: {error}"), style="yellow"))
-        return
-    solved = share_solved(results)
+        return False
+    solved, baseline = share_solved(results), baseline_among(results, baseline)
     if baseline_advice(results, baseline):
         first = solved_table(solved, _MOST_SIZES, "reference")
     else:
@@ -49,9 +63,24 @@ def print_summary(results: Results, console: Console, baseline: str = "bfgs", ti
         by_error.append(parameter_error_table(errors[errors["problem"].isin(problems)]))
     for table in (first, *by_error, contributions, wall_clock_table(wall_clock(results))):
         _print(table, console)
-    for note in caveats(results, baseline):
+    notes, own = caveats(results, baseline), set(coverage(results)["method"])
+    joined = None if baseline in own else _among_shipped(results)
+    if joined:
+        _print(rank_table(leaderboard(joined, baseline, ties), own), console)
+        advice = baseline_advice(results, baseline)
+        notes = list(dict.fromkeys([*joined.notes, *(note for note in notes if note != advice)]))
+    for note in notes:
         console.print()
         console.print(Text(printable(note), style="yellow"))
+    return joined is not None
+
+
+def _among_shipped(results: Results) -> Results | None:
+    problems = finished(results).drop_duplicates("problem").to_dict("records")
+    try:
+        return with_reference(results) if any(is_built_in(row, "problem") for row in problems) else None
+    except ResultsError:
+        return None
 
 
 def _print(table: Table, console: Console) -> None:

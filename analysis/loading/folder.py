@@ -66,11 +66,11 @@ class Folder:
         return sorted(name for name in names if name.endswith(suffix) and not name.startswith((".", "_")))
 
     def read(self, relative: str) -> bytes | None:
-        """A whole file in one request, so that one replaced meanwhile is never seen in halves."""
+        """A whole file. A stream would fetch it from an object store in pieces, with a request for each."""
         for attempts_left in (2, 1, 0):
             try:
-                with self.filesystem.open_input_stream(self.path(relative), compression=None) as stream:
-                    return stream.read()
+                with self.filesystem.open_input_file(self.path(relative)) as file:
+                    return file.read()
             except (FileNotFoundError, NotADirectoryError):
                 break
             except OSError as error:

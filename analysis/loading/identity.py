@@ -44,9 +44,11 @@ def differences(old: Row, new: Row) -> Differences:
     if (version := _shown(new.get("problem_version"))) != _shown(old.get("problem_version")):
         problem.append(f"{new['problem_name']} is now version {version}")
     source = [] if problem or old["problem_fingerprint"] == new["problem_fingerprint"] else _code(old, new, "problem")
+    if all(_parsed(row, "identity").get("problem", {}).get("in_memory") for row in (old, new)):
+        problem, source = problem + source, []  # its digest covers its data too, and no sample overrules that
     method = _changed(old, new, "method_name") + _changed(old, new, "budget") + _options(old, new, "method")
     if old["fingerprint"] != new["fingerprint"] and old["method_name"] == new["method_name"]:
-        method += [reason for reason in _code(old, new, "method") if reason not in source]
+        method += [reason for reason in _code(old, new, "method") if reason not in source + problem]
     # Between two cells of the first release, the fingerprints have the last word.
     if not (_parsed(old, "identity") or _parsed(new, "identity")):
         if old["problem_fingerprint"] != new["problem_fingerprint"]:

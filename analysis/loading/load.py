@@ -10,6 +10,7 @@ import pyarrow as pa
 from analysis.errors import ResultsError
 from analysis.loading.folder import Folder, portrait_file, read_runs
 from analysis.loading.identity import differences
+from analysis.loading.labels import hidden_settings
 from analysis.loading.parts import DamagedError, Rows, empty, keys_of, read_parts, read_table
 from analysis.loading.unifying import unified
 from analysis.results import Results, Run
@@ -76,6 +77,8 @@ def _load_folder(folder: Folder) -> Results:
     records = read_runs(folder).values()
     wanted = {key for record in records for planned in record.planned for key in planned.cells()}
     planned = pd.DataFrame(list(wanted.union(*(keys for keys, _ in layers))), columns=CELL_KEY)
+    labels = set(planned["method"])
+    removed = {plan.method for record in records for plan in record.planned} - labels
     runs = tuple(Run(record.command, record.sweep, record.started, record.seconds) for record in records)
     theory = _readable(folder, (f"theory/{name}" for name in folder.files("theory", ".parquet")))
     return combine(
@@ -88,6 +91,7 @@ def _load_folder(folder: Folder) -> Results:
                 portraits=_portraits(folder, rows.cells),
                 theory=pa.concat_tables(theory, promote_options="default").to_pandas() if theory else None,
                 runs=runs,
+                notes=tuple(hidden_settings(removed, labels, "since removed")),
             )
             for rows in (Rows.joined(pieces) for _, pieces in layers)
         )

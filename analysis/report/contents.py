@@ -18,9 +18,11 @@ from analysis.statistics.comparison import better_equal, losses, share_solved
 from analysis.statistics.contribution import refinement
 from analysis.statistics.costs import wall_clock
 from analysis.statistics.coverage import baseline_advice, coverage, finished, judged_by_error
+from analysis.statistics.grids import settings
 from analysis.statistics.ranking import leaderboard
 from analysis.tables import layouts
 from analysis.tables.accuracy import at_largest_size, generalisation_table, parameter_error_table, profiles_table
+from analysis.tables.grids import grids_table
 from analysis.tables.paper import beside_the_paper
 from analysis.tables.provenance import gaps_table, setup_table, software_table
 from analysis.tables.standings import error_board_table, leaderboard_table
@@ -81,7 +83,9 @@ def _leaderboard(results: Results, board: pd.DataFrame, curves: pd.DataFrame, ca
         *_picture("profiles", accuracy.profile_figure(at_largest_size(curves), cast), anytime),
         leaderboard_table(board, machines, rules.baseline, rules.ties, rules.solved),
     ]
-    return Chapter("Leaderboard", parts + ([error_board_table(board, machines)] if judged_by_error(results) else []))
+    parts += [error_board_table(board, machines)] if judged_by_error(results) else []
+    parts += [grids_table(tried)] if len(tried := settings(board)) else []
+    return Chapter("Leaderboard", parts)
 
 
 def _accuracy(results: Results, cast: Cast) -> Chapter:

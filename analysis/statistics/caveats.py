@@ -1,10 +1,12 @@
 """What a reader must know before trusting the tables."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from analysis.loading.labels import grid_of
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.accuracy import errors
@@ -22,7 +24,7 @@ def caveats(results: Results, baseline: str, solved: str = "reference") -> list[
     cells, costs = coverage(results), costs_by_cell(results)
     if cells.empty:
         return []
-    notes = [_gaps(cells), _baseline(results, cells, baseline), _budgets(costs), _options(costs)]
+    notes = [_gaps(cells), _baseline(results, cells, baseline), _grids(cells), _budgets(costs), _options(costs)]
     if (machines := costs["machine"].nunique()) > 1:
         notes.append(
             f"Cells ran on {machines} kinds of machine, marked with letters. "
@@ -60,6 +62,13 @@ def _baseline(results: Results, cells: pd.DataFrame, baseline: str) -> str | Non
         f'The baseline "{baseline}" has no result on {(~has).sum()} of {len(has)} sets of examples '
         f"({problems}). They are in no score until it is run on them, with --methods {baseline}."
     )
+
+
+def _grids(cells: pd.DataFrame) -> str | None:
+    counts = Counter(filter(None, map(grid_of, sorted(set(cells["method"])))))
+    if tried := [f"{count} of {grid}" for grid, count in counts.items() if count > 1]:
+        return f"Settings tried: {listed(tried)}. Picking the best on these same seeds flatters a method."
+    return None
 
 
 def _budgets(costs: pd.DataFrame) -> str | None:

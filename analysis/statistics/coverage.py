@@ -3,6 +3,7 @@
 import pandas as pd
 
 from analysis.errors import ResultsError
+from analysis.loading.labels import meant_by
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 
@@ -51,6 +52,12 @@ def check_comparable(results: Results) -> None:
             f'the cells of "{mixed[0]}" were computed with different options or code of the problem, so '
             "their losses cannot be compared; run the whole sweep again, or give each variant its own label"
         )
+
+
+def baseline_among(results: Results, word: str) -> str:
+    """The label that this word means. Of a grid it is the first setting, which is not picked for its results."""
+    labels = sorted(set(coverage(results)["method"]), key=lambda label: (label != word, label))
+    return next(iter(meant_by(word, labels)), word)
 
 
 def baseline_advice(results: Results, baseline: str) -> str | None:

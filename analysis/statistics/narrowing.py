@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from analysis.errors import ResultsError
+from analysis.loading.labels import chosen_labels, grid_of, hidden_settings
 from analysis.results import Results
 from analysis.statistics.caveats import listed
 from analysis.statistics.comparison import with_known_losses
@@ -40,20 +41,14 @@ def narrowed(
         raise ResultsError("no cell has one of these problems, one of these methods and one of these sizes")
     source = replace(results, cells=results.cells[results.cells["problem"].isin(narrow.cells["problem"])])
     note = f"This report shows {len(coverage(narrow)):,} of the {len(cells):,} cells in its results."
-    return replace(narrow, examples=with_known_losses(narrow.examples, source), notes=(*results.notes, note))
+    shown = set(coverage(narrow)["method"])
+    hidden = hidden_settings(set(cells["method"]) - shown, shown, "left out of this report")
+    return replace(narrow, examples=with_known_losses(narrow.examples, source), notes=(*results.notes, note, *hidden))
 
 
 def labels_for(results: Results, kind: str, words: Sequence[str]) -> set[str]:
-    """The labels of methods or problems that these words mean. A word that is no label may be a name."""
-    labels, names = (
-        sorted(set(coverage(results)[kind])),
-        results.cells[[kind, f"{kind}_name"]].drop_duplicates().to_numpy(),
-    )
-    found = set()
-    for word in words:
-        meant = [label for label in labels if label.casefold() == word.casefold()]
-        meant = meant or [label for label, name in names if name.casefold() == word.casefold()]
-        if not meant:
-            raise ResultsError(f'--{kind}s: the results have no {kind} "{word}"; they have {listed(labels, 20)}')
-        found.update(meant)
-    return found
+    """The labels of methods or problems that these words mean: a label with all settings of its grid, or a name."""
+    names = {label: grid_of(label) or label for label in coverage(results)[kind].unique()}
+    names.update(results.cells[[kind, f"{kind}_name"]].drop_duplicates().to_numpy())
+    grids = {word.casefold() for word in words}
+    return chosen_labels(kind, words, names) | {label for label in names if (grid_of(label) or "").casefold() in grids}

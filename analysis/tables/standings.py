@@ -80,6 +80,22 @@ def error_board_table(board: pd.DataFrame, machines: list[str]) -> Table:
     )
 
 
+def rank_table(board: pd.DataFrame, own: set[str]) -> Table:
+    """For a terminal: where the user's own methods stand."""
+    has_errors = (board["judged_by"] == "error").any()
+
+    def row(record: Any) -> list[str]:
+        figures = [percent(record["solved"]), *[decimal(record["error"])] * int(has_errors), amount(record["calls"])]
+        return [record["method"], str(record["rank"]), *figures, "yours" * (record["method"] in own)]
+
+    columns = [METHOD, Column("Rank"), Column("Solved %"), *[Column("Error")] * int(has_errors), Column("Calls")]
+    sections = sections_by_problem(board[board["scope"] != OVERALL], row)
+    if len(sections) > 1:
+        sections.insert(0, Section("Overall", list(map(row, board[board["scope"] == OVERALL].to_dict("records")))))
+    notes = ["On the same examples and with the same budget. Calls are per example."]
+    return Table("rank", "Your rank among the shipped results", [*columns, Column("")], sections, notes, board)
+
+
 def _costs(board: pd.DataFrame, machines: list[str]) -> tuple[list[Column], Callable[[Any], list[str]], list[str]]:
     """The columns that end both tables, a function that fills them, and their notes."""
     letters = machine_letters(machines)
