@@ -37,6 +37,8 @@ Address = Annotated[
     str | None, Option(metavar="ADDR", help="Join a Ray cluster: HOST:PORT or auto. Default: $RAY_ADDRESS.")
 ]
 Serial = Annotated[bool, Option("--serial", help="Run without Ray, for debugging.")]
+Labels = Annotated[list[str] | None, Option(metavar="A,B", help="Only these.")]
+Sizes = Annotated[list[str] | None, Option(metavar="4,16", help="Only these numbers of examples.")]
 _MOST_CELLS_RETOLD = 2_000
 """A larger sweep with nothing to do ends without reading everything again for its tables."""
 _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
@@ -58,8 +60,9 @@ def run(
     timeout: Annotated[float | None, Option(metavar="SECONDS", help="The longest that a cell may run.")] = None,
     address: Address = None,
     patience: Annotated[
-        float | None, Option(metavar="SECONDS", help="How long to wait for a node that fits a cell.")
+        float | None, Option(metavar="SECONDS", help="How long to wait for a node that fits a cell, or for a lease.")
     ] = None,
+    jobs: Annotated[int | None, Option(metavar="K", help="The most cells that run at once.")] = None,
     serial: Serial = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Check and show the plan; compute nothing.")] = False,
 ) -> None:
@@ -80,6 +83,7 @@ def run(
             timeout=timeout,
             address=address,
             patience=patience,
+            jobs=jobs,
             serial=serial,
             dry_run=dry_run,
         )
@@ -90,12 +94,12 @@ def run(
         return
     from analysis.loading.folder import without_secrets
 
-    console, folder = Console(), without_secrets(summary.out)
+    console, folder, is_ranked = Console(), without_secrets(summary.out), False
     if summary.computed or summary.total <= _MOST_CELLS_RETOLD:
         from analysis.terminal import print_summary
 
-        print_summary(summary.load(), console)
-    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}")
+        is_ranked = print_summary(summary.load(), console)
+    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}{' --with-reference' * is_ranked}")
     if summary.failed:
         raise RunError(f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them.")
 
@@ -108,9 +112,9 @@ def report(
     ties: Annotated[str, Option(metavar="tolerance|exact", help="When two losses are equal.")] = "tolerance",
     with_reference: Annotated[bool, Option("--with-reference", help="Add the shipped results.")] = False,
     solved: Annotated[str, Option(metavar="reference|best", help="The loss that counts as solved.")] = "reference",
-    problems: Annotated[list[str] | None, Option(metavar="A,B", help="Only these.")] = None,
+    problems: Labels = None,
     methods: Annotated[list[str] | None, Option(metavar="A,B", help="Only these, and the baseline.")] = None,
-    sizes: Annotated[list[str] | None, Option(metavar="4,16", help="Only these numbers of examples.")] = None,
+    sizes: Sizes = None,
 ) -> None:
     """Write the leaderboard, tables and figures as one page."""
     from harness.commands.report import make_report
@@ -135,6 +139,33 @@ def status(folder: Folder) -> None:
     from harness.commands.status import print_status
 
     raise typer.Exit(0 if print_status(folder, Console()) else 1)
+
+
+@app.command()
+def logs(folder: Folder, problems: Labels = None, methods: Labels = None, sizes: Sizes = None) -> None:
+    """Show what cells printed, and how the failed ones ended."""
+    from harness.commands.logs import print_logs
+
+    print_logs(folder, problems or (), methods or (), sizes or (), Console())
+
+
+@app.command()
+def remove(folder: Folder, problems: Labels = None, methods: Labels = None, sizes: Sizes = None) -> None:
+    """Set cells aside, and stop asking for them."""
+    from harness.commands.remove import remove_cells
+
+    remove_cells(folder, problems or (), methods or (), sizes or (), Console())
+
+
+@app.command()
+def doctor(
+    address: Address = None,
+    out: Annotated[str, Option(metavar="DIR", help="Where results are to go: a path or URI.")] = "results",
+) -> None:
+    """Test each node, its GPUs and the result folder before a long run."""
+    from harness.commands.doctor import examine
+
+    raise typer.Exit(0 if examine(address, out, Console()) else 1)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
@@ -14,6 +14,7 @@ from analysis.errors import ResultsError
 from analysis.loading.folder import Folder, RunRecord, portrait_file
 from analysis.loading.parts import DamagedError, Rows, read_table
 from analysis.schema import PORTRAITS
+from harness.cell.devices import Card
 from harness.cell.messages import Failure, Finished, Job, Success, describe
 from harness.display import Ticker
 from harness.errors import RunError
@@ -47,6 +48,8 @@ class Session:
     interrupts: Interrupts
     command: str
     patience: float | None
+    jobs: int | None
+    find_gpus: Callable[[], list[Card]]
 
 
 def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Cluster | None) -> int:
@@ -68,11 +71,11 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
         ticker = stack.enter_context(Ticker(session.console, work.computed))
         saver = _Saver(folder, Appender(folder, work.computed), backlog, ticker, tracebacks=cluster is None)
         if cluster is None:
-            for finished in stack.enter_context(closing(run_serially(backlog))):
+            for finished in stack.enter_context(closing(run_serially(backlog, session.find_gpus()))):
                 with session.interrupts.held():
                     saver.save([finished])
         else:
-            dispatcher = Dispatcher(cluster, backlog, session.patience, ticker.note)
+            dispatcher = Dispatcher(cluster, backlog, session.patience, ticker.note, session.jobs)
             with session.interrupts.held():
                 while not (dispatcher.is_done or session.interrupts.received):
                     saver.save(dispatcher.step())

@@ -5,16 +5,21 @@ import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
 import analysis
 from analysis.loading.folder import Folder, without_secrets
-from harness.display import count, print_table, say
+from harness.cell import devices
+from harness.display import count, say
 from harness.errors import InputError
 from harness.identity.fingerprints import plain, to_json
+from harness.planning.given import entries_of
 from harness.planning.plan import Plan, make_plan
+from harness.planning.preview import print_plan
 from harness.planning.resume import Work, find_work
 from harness.planning.sweep import Sweep
 from harness.scheduling.cluster import cluster_address, connect
@@ -22,11 +27,17 @@ from harness.scheduling.interrupts import Interrupts
 from harness.storage.files import check_destination
 from harness.storage.lock import locked
 from harness.storage.parts import read_index
+from methods.base import Method
+from methods.catalog import METHODS
+from problems.base import Problem
+from problems.catalog import PROBLEMS
 
 if TYPE_CHECKING:
     from analysis.results import Results
 
 StrPath = str | os.PathLike[str]
+AProblem = str | Problem | type[Problem]
+AMethod = str | Method | type[Method]
 
 
 @dataclass(frozen=True)
@@ -46,8 +57,8 @@ class Summary:
 def run(
     sweep: StrPath | None = None,
     *,
-    problems: str | Sequence[str] | None = None,
-    methods: str | Sequence[str] | None = None,
+    problems: AProblem | Sequence[AProblem] | None = None,
+    methods: AMethod | Sequence[AMethod] | None = None,
     sizes: int | str | Sequence[int] | None = None,
     seeds: int | str | Sequence[int] | None = None,
     out: StrPath | None = None,
@@ -57,86 +68,85 @@ def run(
     timeout: float | None = None,
     address: str | None = None,
     patience: float | None = None,
+    jobs: int | None = None,
     serial: bool = False,
     dry_run: bool = False,
     quiet: bool = False,
 ) -> Summary:
     """Compute the cells of a preset or sweep file that `out` lacks. The arguments are the command's flags.
 
-    `settings` is `--set`, as in {"jpo.iterations": 500}. Raises ValueError for bad input, before anything
-    is started or written, and RuntimeError if the run cannot go on. A failed cell raises nothing.
+    `problems` and `methods` take classes and instances beside names. `settings` is `--set`, as in
+    {"jpo.iterations": 500}. Raises ValueError for bad input, before anything is started or written, and
+    RuntimeError if the run cannot go on. A failed cell raises nothing.
     """
     if serial and address:
         raise InputError("--serial runs without Ray, so it cannot go with --address")
     if patience is not None and not patience >= 0:
         raise InputError(f"--patience: {patience} should be a number of seconds, at least 0")
+    if jobs is not None and (isinstance(jobs, bool) or not isinstance(jobs, Integral) or jobs < 1):
+        raise InputError(f"--jobs: {jobs!r} should be a whole number, at least 1")
     files = [os.fspath(file) for file in ([plugins] if isinstance(plugins, str | os.PathLike) else plugins)]
     if isinstance(settings, Mapping):
         settings = [f"{name}={to_json(plain(value))}" for name, value in settings.items()]
     settings = [settings] if isinstance(settings, str) else settings
-    grid = {
-        "problems": problems,
-        "methods": methods,
-        "sizes": sizes,
-        "seeds": seeds,
-        "budget": budget,
-        "timeout": timeout,
-    }
-    flags = Sweep.checked({**plain(grid), "plugins": files}, "--")
-    for kind in ("problems", "methods"):
-        if grid[kind] is not None and not getattr(flags, kind):
+    problem_entries, own_problems = entries_of(problems, PROBLEMS)
+    method_entries, own_methods = entries_of(methods, METHODS)
+    lists = {"problems": problem_entries, "methods": method_entries}
+    grid = plain({"sizes": sizes, "seeds": seeds, "budget": budget, "timeout": timeout})
+    flags = Sweep.checked({**lists, **grid, "plugins": files}, "--")
+    for kind, entries in lists.items():
+        if entries is not None and not getattr(flags, kind):
             raise InputError(f"--{kind}: should not be empty")
-    plan = make_plan(sweep, flags, settings)
+    plan = make_plan(sweep, flags, settings, [*own_problems, *own_methods])
     location = os.path.join("results", plan.name) if out is None else os.fspath(out)
     folder = Folder.at(location)
     check_destination(folder)
     console, interrupts = Console(stderr=True, quiet=quiet), Interrupts()
     if dry_run:
         work = find_work(plan, folder, read_index(folder))
-        _print_plan(Console(quiet=quiet), work)
+        is_here = serial or not cluster_address(address)
+        has_gpus = bool(_usable_gpus(work, console)) if is_here else None
+        print_plan(Console(quiet=quiet), work, has_gpus)
         _announce(Console(quiet=quiet), plan, work, folder)
         return Summary(location, work.total, 0, 0)
 
-    command = _command(sweep, plain(grid), settings, files, serial)
+    labels = {kind: list(getattr(flags, kind)) or None for kind in lists}
+    command = _command(sweep, labels | grid, settings, files, serial)
     with interrupts.handled(), ExitStack() as stack:
         cluster = None
         if not serial and cluster_address(address) and not folder.check_format():
             cluster = stack.enter_context(connect(address))  # first, so that a wrong address leaves no folder
-        stack.enter_context(locked(folder))
+        stack.enter_context(locked(folder, patience or 0, partial(say, console)))
         index = read_index(folder)
         work = find_work(plan, folder, index)
         _announce(console, plan, work, folder)
+        find_gpus = partial(_usable_gpus, work, console)
         if work.computed and not serial and cluster is None:
             with interrupts.held():
-                cluster = stack.enter_context(connect(address))
+                cluster = stack.enter_context(connect(address, lambda: [card.id for card in find_gpus()]))
         failed = 0
         if work.computed or work.to_restore or not index.is_tidy:
             from harness.run_cells import Session, compute  # here, so that bad input is refused sooner
 
-            failed = compute(Session(folder, console, interrupts, command, patience), plan, index, work, cluster)
+            session = Session(folder, console, interrupts, command, patience, jobs, find_gpus)
+            failed = compute(session, plan, index, work, cluster)
     return Summary(location, work.total, work.computed, failed)
 
 
 def _announce(console: Console, plan: Plan, work: Work, folder: Folder) -> None:
-    for name in plan.unused:
-        say(
-            console,
-            f'"{name}" is defined by a plug-in but is not part of this run (see --methods, --problems).',
-        )
-    for note in work.notes:
+    for note in (*plan.notes, *work.notes):
         say(console, note, "yellow")
     rest = f"{work.computed:,} to compute" if work.computed else "nothing to do"
     say(console, f"{count(work.total)} in {folder.name}: {work.total - work.computed:,} done, {rest}.")
 
 
-def _print_plan(console: Console, work: Work) -> None:
-    rows = []
-    for pairing, keys in work.to_compute:
-        pair = pairing.asked
-        sizes = ",".join(map(str, pair.sizes))
-        cells = len(pair.sizes) * len(pair.seeds)
-        rows.append((pair.problem.label, pair.method.label, sizes, len(pair.seeds), cells, len(keys)))
-    print_table(console, ("problem", "method", "sizes", "seeds", "cells", "to compute"), rows)
+def _usable_gpus(work: Work, console: Console) -> list[devices.Card]:
+    """Of this machine. They are tried only if a cell could use one."""
+    cards = devices.survey() if work.could_use_gpus else []
+    for card in cards:
+        if card.fault:
+            say(console, f"Passing over {card}: {card.fault}", "yellow")
+    return [card for card in cards if not card.fault]
 
 
 def _command(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from analysis.loading.folder import Key
 from harness.identity.parcels import Parcel
+from harness.identity.snapshots import Snapshot
 
 if TYPE_CHECKING:  # reading a sweep imports torch, which `status` and `merge` do without
     from harness.planning.sweep import Resources
@@ -20,6 +21,7 @@ class Component:
     options: Mapping[str, Any]
     home: tuple[Parcel, str, str] | None
     """The parcel, file and class name of a plug-in."""
+    snapshot: Snapshot | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,10 @@ class Job:
     resources: "Resources"
     timeout: float | None
     is_portrait: bool = False
+    needs_working_gpu: bool = False
+    """Whether the job is handed back if its GPU fails a trial. Otherwise it runs on the CPU there."""
+    card: int = 0
+    """Which of the GPUs that the process sees is the job's."""
 
     @property
     def key(self) -> Key:
@@ -51,6 +57,19 @@ class Job:
 @dataclass(frozen=True)
 class Started:
     """Imports are done, so the time limit begins."""
+
+    output_file: str | None
+    """Where, on its node, the job prints."""
+
+
+@dataclass(frozen=True)
+class BadGpu:
+    reason: str
+
+
+@dataclass(frozen=True)
+class Spent:
+    """The worker's process cannot use the job's GPU, and waits to be killed. A new one may."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +84,7 @@ class Failure:
     error: str
     status: str = "failed"
     traceback: str | None = None
+    output: str | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +93,7 @@ class Success:
     """An Arrow record batch for each table, without its schema."""
     seconds: float
     warning: str | None = None
+    output: str | None = None
 
 
 Finished = tuple[Job, Success | Failure]
@@ -83,5 +104,5 @@ def describe(key: Key) -> str:
     return f"{method} on {problem}, N={n}, seed {seed}"
 
 
-def timed_out(job: Job) -> Failure:
-    return Failure(f"still running after the timeout of {job.timeout:g} s", "timeout")
+def timed_out(job: Job, output: str | None) -> Failure:
+    return Failure(f"still running after the timeout of {job.timeout:g} s", "timeout", output=output)

@@ -49,7 +49,7 @@ def charge_for_import(method: Method, task: Task, seed: int) -> None:
         if simulation.seed == seed:
             raise _saw_the_truth(simulation)
         if simulation.calls > meter.calls_left:
-            raise BrokenRule(f"the simulations that {method.name}'s file makes as it is loaded exceed the budget")
+            raise BrokenRule(f"the simulations that {method.name} makes as it is loaded or defined exceed the budget")
         meter.charge(simulation.calls)
 
 

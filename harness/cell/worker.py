@@ -1,20 +1,25 @@
 """Doing one job, in whatever process it arrives."""
 
+import gc
+import os
 import socket
 import time
 import traceback
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
-import torch
 
 from analysis.schema import CELL_KEY, CELLS, CURVES, EXAMPLES, PORTRAITS
+from harness.cell import devices
 from harness.cell.examples import Same
 from harness.cell.measure import measure
-from harness.cell.messages import Component, Failure, Job, Refused, Started, Success
+from harness.cell.messages import BadGpu, Component, Failure, Job, Refused, Spent, Started, Success
+from harness.cell.output import Copied, Redirected
 from harness.cell.probe import probe
 from harness.cell.provenance import cpu_model, versions
 from harness.identity.sources import Reader
@@ -25,39 +30,99 @@ from problems.registry import Registry
 
 _LONGEST_ERROR = 2_000
 _LONGEST_TRACEBACK = 10_000
+_LONGEST_WAIT_TO_BE_KILLED = 600
+
+
+@dataclass
+class _GpuUse:
+    given: str | None = None
+    has_computed: bool = False
+
+
+_this_process = _GpuUse()
+
+
+def work_on_ray(job: Job) -> Iterator[Started | Refused | Spent | BadGpu | Success | Failure]:
+    """As `work_elsewhere`, in a process that Ray keeps, and may give another GPU each time."""
+    if job.resources.gpus:
+        # CUDA reads this once per process, and some of its errors spoil a process for good.
+        gpus = os.environ.get(devices.VISIBLE)
+        if _this_process.given not in (None, gpus) or (_this_process.has_computed and devices.trial(0)):
+            yield Spent()
+            time.sleep(_LONGEST_WAIT_TO_BE_KILLED)
+            os._exit(1)
+        _this_process.given = gpus
+        if job.needs_working_gpu and (fault := devices.trial(0)):
+            yield BadGpu(f"GPU {gpus} of {socket.gethostname()} failed a trial: {fault}")
+            return
+    yield from work_elsewhere(job)
 
 
 def work_elsewhere(job: Job) -> Iterator[Started | Refused | Success | Failure]:
     """As `work`, in a process that may have another installation than the driver."""
-    differing = [file for file, digest in job.recipe.installed.items() if _installed_digest(file) != digest]
-    if differing:
-        yield Refused(
-            f"the worker on {socket.gethostname()} has another version of the code than the driver "
-            f"({', '.join(differing[:4])} differs); install the same version on every node, "
-            "and do not edit it during a run"
-        )
+    if reason := other_code(job.recipe.installed):
+        yield Refused(reason)
     else:
-        yield from work(job)
+        yield from work(job, Redirected)
 
 
-def work(job: Job) -> Iterator[Started | Success | Failure]:
-    try:
-        problem = _build(job.recipe.problem, PROBLEMS)
-        method = None if job.is_portrait else _build(job.recipe.method, METHODS)
-    except (Exception, SystemExit) as error:
-        yield _failure(error)
-        return
-    yield Started()
-    try:
-        result: Success | Failure = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method)
-    except (KeyboardInterrupt, GeneratorExit):
-        raise
-    except BaseException as error:
-        # Ray raises SystemExit in a worker whose node is going away, which is no fault of the cell.
-        if _is_ray_exit(error):
-            raise
-        result = _failure(error)
-    yield result
+def other_code(installed: Mapping[str, str]) -> str | None:
+    """How this installation differs from one whose files have these digests."""
+    differing = [file for file, digest in installed.items() if _installed_digest(file) != digest]
+    if not differing:
+        return None
+    return (
+        f"the worker on {socket.gethostname()} has another version of the code than the driver "
+        f"({', '.join(differing[:4])} differs); install the same version on every node, "
+        "and do not edit it during a run"
+    )
+
+
+def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Started | Success | Failure]:
+    with ExitStack() as stack:
+        try:
+            problem = _build(job.recipe.problem, PROBLEMS, stack)
+            method = None if job.is_portrait else _build(job.recipe.method, METHODS, stack)
+            device, warning = _device(job, stack)
+            output = capture()
+        except (Exception, SystemExit) as error:
+            yield _failure(error)
+            return
+        yield Started(output.file)
+        began = time.perf_counter()
+        with output.capturing():
+            try:
+                result: dict[str, bytes] | Failure
+                result = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method, device)
+            except (KeyboardInterrupt, GeneratorExit):
+                raise
+            except BaseException as error:
+                # Ray raises SystemExit in a worker whose node is going away, which is no fault of the cell.
+                if _is_ray_exit(error):
+                    raise
+                result = _failure(error)
+    if isinstance(result, Failure):
+        yield replace(result, output=output.text)
+    else:
+        yield Success(result, time.perf_counter() - began, warning, output.text)
+
+
+def _device(job: Job, stack: ExitStack) -> tuple[str, str | None]:
+    """Where the job computes, and a warning if that is not what it asked for."""
+    if not job.resources.gpus:
+        return "cpu", None  # the process may still see GPUs, which belong to other cells
+    if fault := devices.trial(job.card):
+        return "cpu", f"GPU cells on {socket.gethostname()} run on the CPU: {fault}"
+    _this_process.has_computed = True
+    stack.callback(_free_gpu_memory)
+    return f"{devices.KIND}:{job.card}", None
+
+
+def _free_gpu_memory() -> None:
+    """The process lives on, perhaps beside another cell on the same GPU."""
+    with suppress(RuntimeError):  # from a GPU that the cell has spoilt
+        gc.collect()
+        devices.backend().empty_cache()
 
 
 def _is_ray_exit(error: BaseException) -> bool:
@@ -71,17 +136,16 @@ def _installed_digest(key: str) -> str | None:
     return Reader().digest(file, class_name)
 
 
-def _build(component: Component, registry: Registry[Any]) -> Any:
+def _build(component: Component, registry: Registry[Any], stack: ExitStack) -> Any:
+    if component.snapshot:
+        return stack.enter_context(component.snapshot.opened())
     if component.home is None:
         return registry.create(component.name, component.options)
     parcel, file, attribute = component.home
     return configure(getattr(parcel.load(file), attribute), component.options)
 
 
-def _cell(job: Job, problem: Any, method: Any) -> Success:
-    began = time.perf_counter()
-    # A process that reserved no GPU may still see some, which belong to other cells.
-    device = "cuda" if job.resources.gpus and torch.cuda.is_available() else "cpu"
+def _cell(job: Job, problem: Any, method: Any, device: str) -> dict[str, bytes]:
     threads = max(1, int(job.resources.cpus or 1))
     columns = job.recipe.columns
     measured = measure(
@@ -92,20 +156,16 @@ def _cell(job: Job, problem: Any, method: Any) -> Success:
         **measured.cell,
         "status": "ok",
         "problem_probe": _probe(Same(problem)),
-        "device": device,
+        "device": device.partition(":")[0],
         "threads": threads,
-        "hardware": torch.cuda.get_device_name() if device == "cuda" else cpu_model(),
+        "hardware": cpu_model() if device == "cpu" else devices.backend().get_device_name(job.card),
         "versions": versions(),
     }
-    batches = {
+    return {
         "cells": _batch(job, {name: [value] for name, value in cell.items()}, CELLS),
         "examples": _batch(job, measured.examples, EXAMPLES),
         "curves": _batch(job, measured.curves, CURVES),
     }
-    warning = None
-    if job.resources.gpus and device == "cpu":
-        warning = f"torch finds no CUDA device on {socket.gethostname()}, so its GPU cells run on the CPU"
-    return Success(batches, time.perf_counter() - began, warning)
 
 
 @lru_cache(maxsize=32)
@@ -116,10 +176,10 @@ def _probe(key: Same) -> str | None:
         return None
 
 
-def _portrait(job: Job, problem: Any) -> Success:
+def _portrait(job: Job, problem: Any) -> dict[str, bytes]:
     table = import_module("harness.cell.portrait").portrait(problem, job.recipe.problem.label)
     (batch,) = table.cast(PORTRAITS).combine_chunks().to_batches()
-    return Success({"portraits": batch.serialize().to_pybytes()}, 0.0)
+    return {"portraits": batch.serialize().to_pybytes()}
 
 
 def _batch(job: Job, columns: Mapping[str, Any], schema: pa.Schema) -> bytes:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from analysis.loading.folder import Folder
+from harness.commands.choosing import listed_sizes, listed_words
 from harness.errors import InputError
 from harness.planning.staleness import reconciled
 from harness.storage.files import write
@@ -27,8 +28,7 @@ def make_report(
         raise InputError(f'--ties: "{ties}" should be tolerance or exact')
     if solved not in ("reference", "best"):
         raise InputError(f'--solved: "{solved}" should be reference or best')
-    if odd := [size for size in listed_words(sizes) if not size.isdecimal()]:
-        raise InputError(f'--sizes: "{odd[0]}" should be a whole number')
+    chosen_sizes = listed_sizes(sizes)
     folders = [Folder.at(location) for location in locations]
     for folder in folders:
         folder.require_results()
@@ -38,6 +38,7 @@ def make_report(
     from analysis.loading.load import combine, load
     from analysis.reference import join, matching_reference
     from analysis.report import write_report
+    from analysis.statistics.coverage import baseline_among
     from analysis.statistics.narrowing import narrowed
 
     results = combine(*reconciled([load(location) for location in locations], folders))
@@ -45,13 +46,12 @@ def make_report(
         shipped, name = matching_reference(results)
         results, shipped = reconciled([results, shipped], folders)
         results = join(results, shipped, name)
-    labels = sorted(set(results.planned["method"]), key=lambda label: label != baseline)
-    baseline = next((label for label in labels if label.casefold() == baseline.casefold()), baseline)
+    baseline = baseline_among(results, baseline)
     results = narrowed(
         results,
         methods=listed_words(methods),
         problems=listed_words(problems),
-        sizes=[int(size) for size in listed_words(sizes)],
+        sizes=chosen_sizes,
         baseline=baseline,
     )
     try:
@@ -65,8 +65,3 @@ def make_report(
     except OSError as error:
         raise InputError(f"{target.name}: cannot be written: {error.strerror or error}") from None
     return f"{target.name}/{page.name}"
-
-
-def listed_words(flags: Sequence[str]) -> list[str]:
-    """The words of a flag that takes A,B and may be repeated."""
-    return [word.strip() for flag in flags for word in flag.split(",") if word.strip()]

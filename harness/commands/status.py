@@ -25,8 +25,10 @@ def print_status(location: str, console: Console) -> bool:
     """Returns whether every cell is done."""
     folder = Folder.at(location)
     folder.require_results()
-    index, runs = read_index(folder), list(read_runs(folder).values())
-    plans = [planned for run in runs for planned in run.planned]
+    index = read_index(folder)
+    # `remove` leaves a plan without sizes.
+    runs = [run for run in read_runs(folder).values() if any(planned.sizes for planned in run.planned)]
+    plans = [planned for run in runs for planned in run.planned if planned.sizes]
     expected, notes = _expected(plans)
     notes += [f"Damaged: {damage}; its cells count as missing." for damage in index.damaged.values()]
     if runs and runs[-1].seconds is None:

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from harness.identity.built_in import MEASURING_MODULE, parts
-from harness.identity.sources import OUR_PACKAGES, Reader
+from harness.identity.sources import IN_MEMORY, OUR_PACKAGES, Reader
 
 _PROBLEM_INTERFACE = [f"problems/{name}.py" for name in ("base", "seeds", "watching", "options", "registry", "catalog")]
 
@@ -83,6 +83,7 @@ def fingerprinted(
         # A recorded origin may be where an earlier release kept the class.
         sides[kind] = reader.digests(part.module if part else origin, class_name, settings[f"{kind}_options"])
         identity[kind] = {"built_in": bool(part), "defaults": defaults.get(kind, [])}
+        identity[kind] |= {"in_memory": True} if origin.startswith(IN_MEMORY) else {}
     sides["method"] |= reader.digests(MEASURING_MODULE)
     # Every method imports the problems' interface, but what that does shows in a problem's behaviour.
     for file in filter(sides["method"].__contains__, _PROBLEM_INTERFACE):

@@ -17,6 +17,9 @@ OUR_ROOT = Path(__file__).resolve().parents[2]
 RESERVED = frozenset({"methods", "problems"})
 """In a plug-in these always mean our packages, whatever lies beside it."""
 
+IN_MEMORY = "memory:"
+"""Begins the origin of a class that was given as a Python object."""
+
 CATALOGS = ("problems.catalog", "methods.catalog")
 
 
@@ -44,6 +47,12 @@ class Reader:
             self.texts[path] = path.read_bytes()
         return self.texts[path]
 
+    def hold(self, title: str, text: str) -> str:
+        """Let this text count as the source of a class that has none, and give its origin."""
+        origin = f"{IN_MEMORY}{len(self.texts)}/{title}"
+        self.texts[Path(origin)] = text.encode()
+        return origin
+
     def tree(self, source: Source) -> ast.Module:
         return _parsed(self.text(source))
 
@@ -54,7 +63,10 @@ class Reader:
 
     def digests(self, origin: str, class_name: str = "", options: str = "") -> dict[str, str]:
         """File to digest, for a class in a module or in a plug-in file (given by its absolute path)."""
-        start = plugin_source(Path(origin)) if Path(origin).is_absolute() else installed(origin)
+        path, is_held = Path(origin), origin.startswith(IN_MEMORY)
+        if is_held and path not in self.texts:
+            raise FileNotFoundError("it was given to harness.run as a Python object")
+        start = plugin_source(path) if is_held or path.is_absolute() else installed(origin)
         if start is None:
             raise FileNotFoundError(f"the source of {origin} cannot be found")
         keep = "" if start.is_ours else class_name
@@ -142,12 +154,24 @@ def _home(package: str, importer: Source, start: Source) -> Source | None:
         return Source(OUR_ROOT, f"{package}/__init__.py")
     if importer.is_ours or package in sys.stdlib_module_names or (root := _location(package)) is None:
         return None
-    libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    is_library = any(root.is_relative_to(Path(folder).resolve()) for folder in libraries)
-    # Environment modules and layered environments put other installations on the path.
-    is_library |= root.name in ("site-packages", "dist-packages")
     offers_start = not start.beside_plugin and start.file.removesuffix(".py").split("/")[0] == package
-    return Source(root, f"{package}/__init__.py") if offers_start or not is_library else None
+    return Source(root, f"{package}/__init__.py") if offers_start or not _holds_libraries(root) else None
+
+
+def is_users(package: str) -> bool:
+    """Whether a top-level package can be found, and is neither ours nor a library."""
+    if package in OUR_PACKAGES or package in sys.stdlib_module_names:
+        return False
+    root = _location(package)
+    return root is not None and not _holds_libraries(root)
+
+
+@lru_cache(maxsize=64)
+def _holds_libraries(root: Path) -> bool:
+    libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    # Environment modules and layered environments put other installations on the path.
+    is_installation = root.name in ("site-packages", "dist-packages")
+    return is_installation or any(root.is_relative_to(Path(folder).resolve()) for folder in libraries)
 
 
 def _location(package: str) -> Path | None:

@@ -3,9 +3,9 @@
 import json
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -14,16 +14,20 @@ from harness.cell.messages import Component, Recipe
 from harness.cell.provenance import commit
 from harness.errors import InputError
 from harness.identity.built_in import MEASURING_MODULE
-from harness.identity.fingerprints import at_defaults, fingerprinted, options_column, plain, problem_columns
+from harness.identity.fingerprints import at_defaults, fingerprinted, options_column, plain, problem_columns, to_json
 from harness.identity.plugins import Catalog, load_plugins
+from harness.identity.snapshots import take_snapshot
 from harness.identity.sources import OUR_PACKAGES
+from harness.planning.given import Given, found_among
 from harness.planning.selection import Choice, Pair, select
-from harness.planning.sweep import MOST_CELLS, Sweep
+from harness.planning.sweep import MOST_CELLS, Resources, Sweep
 from harness.planning.sweep_file import is_preset, read_sweep
 from methods.base import Method
 from problems.base import Problem
 from problems.options import OptionError
 from problems.registry import Registry
+
+_MANY_NUMBERS = 1000
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,13 @@ class Pairing:
     recipe: Recipe
     planned: Planned
     problem: Problem
+    gpu_from: int | None
+    """The N from which its problem or its method gains from a GPU."""
+
+    def request(self, n: int) -> Resources:
+        """What a cell reserves. Its `gpus` are None where it takes one if there is one."""
+        asked, gains = self.asked.resources, self.gpu_from is not None and n >= self.gpu_from
+        return asked if asked.gpus is not None or gains else asked.model_copy(update={"gpus": 0})
 
 
 @dataclass(frozen=True)
@@ -41,14 +52,21 @@ class Plan:
     name: str
     pairings: list[Pairing]
     plugins: list[Path]
-    unused: list[str]
-    """Names that plug-ins define but no pairing has."""
+    notes: list[str]
 
 
-def make_plan(name: str | os.PathLike[str] | None, flags: Sweep, settings: Sequence[str] = ()) -> Plan:
+def make_plan(
+    name: str | os.PathLike[str] | None, flags: Sweep, settings: Sequence[str] = (), given: Sequence[Given] = ()
+) -> Plan:
     sweep = None if name is None else read_sweep(name)
     files = [*(sweep.plugins if sweep else []), *flags.plugins]
-    catalog = load_plugins(files)
+    # With no sweep, what the flags leave open is asked of every plug-in.
+    catalog = load_plugins(files, all_needed=sweep is None and not (flags.problems and flags.methods))
+    catalog = replace(
+        catalog,
+        problems=catalog.problems.extended(each.cls for each in given if each.kind == "problem"),
+        methods=catalog.methods.extended(each.cls for each in given if each.kind == "method"),
+    )
     source = "the command line" if name is None else os.fspath(name)
     if sweep is None:
         sweep, flags = _from_flags_alone(flags, catalog)
@@ -57,16 +75,30 @@ def make_plan(name: str | os.PathLike[str] | None, flags: Sweep, settings: Seque
     if count > MOST_CELLS:
         raise InputError(f"{source}: {count:,} cells are too many; a sweep may have at most {MOST_CELLS:,}")
     try:
-        pairings = list(_pairings(pairs, catalog))
+        pairings = list(_pairings(pairs, catalog, given))
     except OptionError as error:
         raise InputError(str(error) if name is None or settings else f"{source}: {error}") from None
-    used = {choice.name for pair in pairs for choice in (pair.problem, pair.method)}
+    paths = dict.fromkeys(Path(file).expanduser().resolve() for file in files)
     return Plan(
         name="custom" if name is None else Path(source.casefold() if is_preset(name) else source).stem,
         pairings=pairings,
-        plugins=list(dict.fromkeys(Path(file).expanduser().resolve() for file in files)),
-        unused=[vars(cls)["name"] for cls in catalog.defined if vars(cls)["name"] not in used],
+        plugins=[path for path in paths if all(plugin.path != path for plugin in catalog.broken)],
+        notes=list(dict.fromkeys(_notes(pairings, catalog))),
     )
+
+
+def _notes(pairings: list[Pairing], catalog: Catalog) -> Iterator[str]:
+    yield from (f"Left out, since this run needs nothing of it: {plugin.reason}" for plugin in catalog.broken)
+    used = {part.name for pairing in pairings for part in (pairing.recipe.problem, pairing.recipe.method)}
+    for name in (vars(cls)["name"] for cls in catalog.defined):
+        if name not in used:
+            yield f'"{name}" is defined by a plug-in but is not part of this run (see --methods, --problems).'
+    for method in (pairing.recipe.method for pairing in pairings):
+        if method.snapshot and method.snapshot.unexplained_numbers > _MANY_NUMBERS:
+            yield (
+                f'"{method.name}" holds arrays of {method.snapshot.unexplained_numbers:,} numbers from before the '
+                "run. If simulations went into them, those are not counted: make such data in solve()."
+            )
 
 
 def _from_flags_alone(flags: Sweep, catalog: Catalog) -> tuple[Sweep, Sweep]:
@@ -84,17 +116,25 @@ def _from_flags_alone(flags: Sweep, catalog: Catalog) -> tuple[Sweep, Sweep]:
     return Sweep(sizes=quick.sizes, seeds=quick.seeds), flags.model_copy(update=lists)
 
 
-def _pairings(pairs: list[Pair], catalog: Catalog) -> Iterator[Pairing]:
+def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[Given]) -> Iterator[Pairing]:
     reader, revision = catalog.reader, commit()
     shared = {
         **reader.digests(MEASURING_MODULE),
         **reader.digests("harness.cell.messages"),
         **reader.digests("analysis.schema"),
     }
+    made: dict[tuple[str, str], _Made] = {}
+
+    def make(choice: Choice, registry: Registry[Any]) -> _Made:
+        key = registry.kind, to_json([choice.label, plain(choice.options)])
+        if key not in made:
+            made[key] = _make(choice, registry, catalog, found_among(given, registry.kind, choice.label, choice.name))
+        return made[key]
+
     for pair in pairs:
-        problem = catalog.problems.create(pair.problem.name, pair.problem.options)
-        method = catalog.methods.create(pair.method.name, pair.method.options)
-        origins = {"problem": _origin(type(problem), catalog), "method": _origin(type(method), catalog)}
+        sides = {"problem": make(pair.problem, catalog.problems), "method": make(pair.method, catalog.methods)}
+        problem, method = (side.configured for side in sides.values())
+        origins = {kind: side.origin for kind, side in sides.items()}
         settings = {
             "problem_name": pair.problem.name,
             **problem_columns(problem),
@@ -111,13 +151,20 @@ def _pairings(pairs: list[Pair], catalog: Catalog) -> Iterator[Pairing]:
             raise InputError(f"{pair.method.label} on {pair.problem.label}: {error}") from None
         sources = json.loads(identity["sources"])
         recipe = Recipe(
-            problem=_component(pair.problem, catalog.problems, catalog),
-            method=_component(pair.method, catalog.methods, catalog),
+            problem=sides["problem"].component,
+            method=sides["method"].component,
             columns={**identity, **_described(problem), "commit": revision},
             installed={**shared, **_installed(sources, origins, catalog)},
         )
         planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
-        yield Pairing(pair, recipe, planned, problem)
+        yield Pairing(pair, recipe, planned, problem, _gpu_from(problem, method))
+
+
+def _gpu_from(*declaring: Problem | Method) -> int | None:
+    for part in declaring:
+        if part.gpu_from is not None and type(part.gpu_from) is not int:
+            raise OptionError(f"{part.name}: gpu_from must be a number of examples or None, not {part.gpu_from!r}")
+    return min((part.gpu_from for part in declaring if part.gpu_from is not None), default=None)
 
 
 def _installed(sources: dict[str, str], origins: dict[str, list[str]], catalog: Catalog) -> dict[str, str]:
@@ -145,15 +192,30 @@ def _described(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _origin(cls: type, catalog: Catalog) -> list[str]:
-    if cls in catalog.homes:
-        parcel, file, attribute = catalog.homes[cls]
-        return [str(Path(parcel.folder, file)), attribute]
-    return [cls.__module__, cls.__name__]
+class _Made(NamedTuple):
+    configured: Any
+    component: Component
+    origin: list[str]
 
 
-def _component(choice: Choice, registry: Registry[Any], catalog: Catalog) -> Component:
-    return Component(choice.label, choice.name, choice.options, catalog.homes.get(registry.find(choice.name)))
+def _make(choice: Choice, registry: Registry[Any], catalog: Catalog, given: Given | None) -> _Made:
+    configured = given.configured(choice.options) if given else registry.create(choice.name, choice.options)
+    cls = type(configured)
+    component = Component(choice.label, choice.name, choice.options, catalog.homes.get(cls))
+    if given:
+        try:
+            snapshot = take_snapshot(configured, catalog.reader)
+        except Exception as error:
+            raise InputError(
+                f"{cls.__name__} cannot be copied with all that it uses ({type(error).__name__}: {error}); "
+                "make that inside its functions, or put the class in a file and give that as a plug-in"
+            ) from error
+        origin = catalog.reader.hold(f"the {registry.kind} {cls.__name__}", snapshot.stand_in)
+        return _Made(configured, replace(component, options={}, snapshot=snapshot), [origin, ""])
+    if component.home:
+        parcel, file, attribute = component.home
+        return _Made(configured, component, [str(Path(parcel.folder, file)), attribute])
+    return _Made(configured, component, [cls.__module__, cls.__name__])
 
 
 def sweep_text(plan: Plan) -> str:

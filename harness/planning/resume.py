@@ -25,6 +25,10 @@ class Work:
         return sum(len(keys) for _, keys in self.to_compute)
 
     @property
+    def could_use_gpus(self) -> bool:
+        return any(pairing.request(n).gpus != 0 for pairing, keys in self.to_compute for n in {key[2] for key in keys})
+
+    @property
     def problem_fingerprints(self) -> dict[str, str]:
         return {p.planned.problem: p.planned.identity["problem_fingerprint"] for p, _ in self.to_compute}
 

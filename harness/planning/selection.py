@@ -3,17 +3,18 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, TypeVar
+from operator import attrgetter
+from typing import Any
 
+from analysis.loading.labels import grid_of, meant_by
 from harness.errors import InputError
-from harness.identity.plugins import Catalog
-from harness.planning.sweep import Grid, MethodEntry, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
+from harness.identity.plugins import Broken, Catalog
+from harness.planning.grids import Entry, expanded, with_grid
+from harness.planning.sweep import Grid, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.planning.sweep_file import read_sweep
 from harness.planning.yaml_text import parse_yaml
 from problems.options import OptionError, unknown
 from problems.registry import Registry
-
-Entry = TypeVar("Entry", bound=MethodEntry)
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,12 @@ class Choice:
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def updated(self, options: Mapping[str, Any]) -> "Choice":
-        overridden = {option_spelling(key) for key in options}
-        kept = {key: value for key, value in self.options.items() if option_spelling(key) not in overridden}
-        return replace(self, options={**kept, **options})
+        return replace(self, options=_merged(self.options, options))
+
+
+def _merged(options: Mapping[str, Any], winning: Mapping[str, Any]) -> dict[str, Any]:
+    overridden = {option_spelling(key) for key in winning}
+    return {key: value for key, value in options.items() if option_spelling(key) not in overridden} | dict(winning)
 
 
 @dataclass(frozen=True)
@@ -45,10 +49,10 @@ def select(
     sweep: Sweep, flags: Sweep, settings: Sequence[str], catalog: Catalog, *, source: str, borrow: bool
 ) -> list[Pair]:
     """With `borrow`, a pairing's options start from those that it has in the preset `paper` or `hard`."""
-    own_problems = _named(sweep.problems, catalog.problems, source)
-    own_methods = _named(sweep.methods, catalog.methods, source)
-    problems = _narrowed(own_problems, flags.problems, catalog.problems)
-    methods = _narrowed(own_methods, flags.methods, catalog.methods)
+    own_problems = _named(sweep.problems, catalog.problems, source, catalog.broken)
+    own_methods = _named(sweep.methods, catalog.methods, source, catalog.broken)
+    problems = _narrowed(own_problems, flags.problems, catalog.problems, catalog.broken)
+    methods = _narrowed(own_methods, flags.methods, catalog.methods, catalog.broken)
     for kind, entries in (("problems", problems), ("methods", methods)):
         if not entries:
             raise InputError(f'{source}: no {kind}; add a "{kind}:" list, or give --{kind}')
@@ -71,7 +75,26 @@ def select(
         raise InputError(f"{source}: every pairing of these problems and methods is skipped")
     for setting in settings:
         pairs = _with_setting(pairs, setting)
-    return pairs
+
+    def completed(choice: Choice, entries: Mapping[str, Entry], registry: Registry[Any]) -> Choice:
+        _refuse_if_broken(choice.name, registry, catalog.broken)
+        return replace(choice, options=with_grid(choice.options, entries[choice.label], choice.label, source))
+
+    return [
+        replace(
+            pair,
+            problem=completed(pair.problem, problems, catalog.problems),
+            method=completed(pair.method, methods, catalog.methods),
+        )
+        for pair in pairs
+    ]
+
+
+def _refuse_if_broken(name: str, registry: Registry[Any], broken: Sequence[Broken]) -> None:
+    """A plug-in that cannot be loaded may be where a name comes from, also one that it would take from us."""
+    suspects = [plugin for plugin in broken if registry.is_free(name) and plugin.may_define(name)]
+    if broken and (suspects or not _find(name, registry.names())):
+        raise InputError(f'{(suspects or broken)[0].reason}; the {registry.kind} "{name}" may be defined there')
 
 
 @cache
@@ -90,40 +113,51 @@ def _find(label: str, labels: Iterable[str]) -> str | None:
     return next((known for known in labels if known.casefold() == label.casefold()), None)
 
 
-def _named(entries: Mapping[str, Entry], registry: Registry[Any], source: str) -> dict[str, Entry]:
-    """Each entry with its registered name. A label that is the name takes the registered spelling."""
+def _named(
+    entries: Mapping[str, Entry], registry: Registry[Any], source: str, broken: Sequence[Broken]
+) -> dict[str, Entry]:
+    """Each entry and each setting of a grid, with its registered name. A label that is the name takes its spelling."""
     named = {}
     for label, entry in entries.items():
+        name = entry.name or label
         try:
-            name = registry.canonical(entry.name or label)
+            name = registry.canonical(name)
         except OptionError as error:
-            raise InputError(f"{source}: {error}") from None
+            if not broken:  # otherwise it is refused only if it is to run
+                raise InputError(f"{source}: {error}") from None
         named[_find(label, [name]) or label] = entry.model_copy(update={"name": name})
-    return named
+    return expanded(named, f"{source}: {registry.kind}s")
 
 
-def _narrowed(own: dict[str, Entry], asked: Mapping[str, Entry], registry: Registry[Any]) -> dict[str, Entry]:
+def _narrowed(
+    own: dict[str, Entry], asked: Mapping[str, Entry], registry: Registry[Any], broken: Sequence[Broken]
+) -> dict[str, Entry]:
+    """An entry in `asked` is blank, unless it stands for a class or an instance."""
     chosen = {}
-    for word, blank in asked.items():
-        if label := _find(word, own):
-            chosen[label] = own[label]
-        elif name := _find(word, registry.names()):
-            chosen[name] = blank.model_copy(update={"name": name})
+    for word, entry in asked.items():
+        if labels := meant_by(word, own):
+            for label in labels:
+                given = {"name": entry.name or own[label].name, "options": _merged(own[label].options, entry.options)}
+                chosen[label] = own[label].model_copy(update=given)
+        elif name := _find(entry.name or word, registry.names()):
+            chosen[_find(word, [name]) or word] = entry.model_copy(update={"name": name})
         else:
-            known = dict.fromkeys([*own, *registry.names()])
-            raise InputError(f"--{registry.kind}s: {unknown(registry.kind, word, known)}")
+            known = dict.fromkeys([*(grid_of(label) or label for label in own), *own, *registry.names()])
+            doubt = f" ({broken[0].reason})" if broken else ""
+            raise InputError(f"--{registry.kind}s: {unknown(registry.kind, word, known)}{doubt}")
     return chosen or own
 
 
 def _pairings(entry: ProblemEntry, labels: list[str], place: str) -> dict[str, PairEntry]:
-    pairings = {}
+    pairings: dict[str, PairEntry] = {}
     for word, pairing in entry.methods.items():
-        if (label := _find(word, labels)) is None:
+        if not (meant := meant_by(word, labels)):
             raise InputError(
                 f"{place}.methods: {unknown('method', word, dict.fromkeys(labels))} "
                 '(a pairing changes a method that the sweep\'s own "methods:" lists)'
             )
-        pairings[label] = pairing
+        # A setting's own pairing beats that of its whole grid.
+        pairings |= {label: pairing for label in meant if label not in pairings or _find(word, [label])}
     return pairings
 
 
@@ -149,8 +183,8 @@ def _with_setting(pairs: list[Pair], setting: str) -> list[Pair]:
     if isinstance(value, str) and "," in value and set(value) <= set("0123456789+-.eE, "):
         value = parse_yaml(f"[{value}]", f"--set {setting}")
 
-    for key in ("label", "name"):
-        words = [(getattr(pair.problem, key), getattr(pair.method, key)) for pair in pairs]
+    for word in (attrgetter("label"), lambda choice: grid_of(choice.label) or choice.label, attrgetter("name")):
+        words = [(word(pair.problem), word(pair.method)) for pair in pairs]
         on_problem = [bool(_find(target, [problem])) for problem, _ in words]
         on_method = [bool(_find(target, [method, f"{problem}.{method}"])) for problem, method in words]
         if any(on_problem) and any(on_method):

@@ -102,6 +102,9 @@ Seeds = Annotated[list[_Seed], BeforeValidator(_count_or_list), Field(min_length
 Seconds = Annotated[float, _Number, Field(gt=0)]
 Budget = Annotated[int, _Number, Field(ge=1, le=10**12)]
 _Options = Annotated[dict[str, Any], AfterValidator(_each_once)]
+_Values = Annotated[
+    list[Any], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
+]
 _Amount = Annotated[float, _Number, Field(ge=0), AfterValidator(_whole_above_one)]
 
 
@@ -170,6 +173,7 @@ class PairEntry(Grid):
 class MethodEntry(Grid):
     name: str | None = None
     options: _Options = {}
+    grid: Annotated[dict[str, _Values], AfterValidator(_each_once)] = {}
 
 
 class ProblemEntry(MethodEntry):

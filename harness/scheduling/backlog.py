@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import chain, groupby
 
 from analysis.loading.folder import Key
 from harness.cell.messages import Finished, Job, Success
@@ -19,9 +20,10 @@ _PORTRAIT_SECONDS = 300.0
 
 @dataclass
 class _Line:
-    """The waiting cells of one pairing, the largest last."""
+    """The waiting cells of one pairing that make one request, the largest last."""
 
     pairing: Pairing
+    request: Resources
     cells: list[tuple[int, int]]
     rounds: float
     seconds: float = 0.0
@@ -39,15 +41,23 @@ class _Line:
 
 @dataclass
 class Backlog:
-    _lines: dict[tuple[str, str], _Line] = field(default_factory=dict)
+    _pairs: dict[tuple[str, str], list[_Line]] = field(default_factory=dict)
     _portraits: list[Job] = field(default_factory=list)
 
     def add(self, pairing: Pairing, keys: Iterable[Key]) -> None:
         cells = sorted(((n, seed) for _, _, n, seed in keys), key=lambda cell: (cell[0], -cell[1]))
         iterations = json.loads(pairing.planned.identity["method_options"]).get("iterations")
-        rounds = iterations if isinstance(iterations, int) else _USUAL_ROUNDS
-        line = _Line(pairing, cells, min(rounds, pairing.asked.budget or math.inf))
-        self._lines[pairing.planned.problem, pairing.planned.method] = line
+        rounds: float = iterations if isinstance(iterations, int) else _USUAL_ROUNDS
+        rounds = min(rounds, pairing.asked.budget or math.inf)
+        requests = {n: pairing.request(n) for n in {n for n, _ in cells}}
+        self._pairs[pairing.planned.problem, pairing.planned.method] = [
+            _Line(pairing, request, list(own), rounds)
+            for request, own in groupby(cells, lambda cell: requests[cell[0]])
+        ]
+
+    @property
+    def _lines(self) -> Iterator[_Line]:
+        return chain.from_iterable(self._pairs.values())
 
     def add_portrait(self, pairing: Pairing) -> None:
         timeout = min(pairing.asked.timeout or math.inf, _PORTRAIT_SECONDS)
@@ -55,28 +65,31 @@ class Backlog:
 
     def learn_from(self, stored: Mapping[Key, Stored]) -> None:
         for (problem, method, n, _), cell in stored.items():
-            if cell.status == "ok" and (problem, method) in self._lines:
-                self._lines[problem, method].observe(n, cell.seconds)
+            if cell.status == "ok":
+                self._observe((problem, method), n, cell.seconds)
 
     def learn(self, finished: Finished) -> None:
         job, result = finished
         if isinstance(result, Success) and not job.is_portrait:
-            self._lines[job.key[:2]].observe(job.n, result.seconds)
+            self._observe(job.key[:2], job.n, result.seconds)
+
+    def _observe(self, pair: tuple[str, str], n: int, seconds: float) -> None:
+        for line in self._pairs.get(pair, ()):
+            line.observe(n, seconds)
 
     def __len__(self) -> int:
-        return sum(len(line.cells) for line in self._lines.values())
+        return len(self._portraits) + sum(len(line.cells) for line in self._lines)
 
     @property
     def has_time_limits(self) -> bool:
-        return any(line.pairing.asked.timeout for line in self._lines.values())
+        return any(line.pairing.asked.timeout for line in self._lines)
 
     def take(self, has_room: Callable[[Resources], bool] = lambda _: True) -> Job | None:
         """The longest waiting cell among those whose request has room."""
-        lines = [line for line in self._lines.values() if line.cells and has_room(line.pairing.asked.resources)]
+        lines = [line for line in self._lines if line.cells and has_room(line.request)]
         if lines:
             line = max(lines, key=_Line.urgency)
-            asked = line.pairing.asked
-            return Job(line.pairing.recipe, *line.cells.pop(), asked.resources, asked.timeout)
+            return Job(line.pairing.recipe, *line.cells.pop(), line.request, line.pairing.asked.timeout)
         return None
 
     def take_portrait(self) -> Job | None:

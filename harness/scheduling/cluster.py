@@ -8,7 +8,7 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import yaml
 
+from harness.cell.output import MOST_BYTES, SCRATCH, as_stored
 from harness.errors import InputError, RunError
 from harness.scheduling import local_ray
 
@@ -30,6 +31,8 @@ Call = Any
 
 _CRASH_RETRIES = 2
 _CONNECT_SECONDS = 5
+_FETCH_SECONDS = 30
+_OBJECT_STORE_BYTES = 500 * 2**20
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,8 @@ def cluster_address(address: str | None) -> str | None:
 
 
 @contextmanager
-def connect(address: str | None) -> Iterator["Cluster"]:
-    """Join the cluster at this address, or start Ray on this machine and stop it afterwards."""
+def connect(address: str | None, find_gpus: Callable[[], Sequence[str]] = tuple) -> Iterator["Cluster"]:
+    """Join the cluster at this address, or start Ray here with the GPUs of these ids and stop it afterwards."""
     address = cluster_address(address)
     ray = _import_ray(loopback=address is None)
     if ray.is_initialized():
@@ -72,8 +75,9 @@ def connect(address: str | None) -> Iterator["Cluster"]:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, handler := signal.getsignal(signal.SIGTERM))
         if address is None:
+            gpus = find_gpus()
             try:
-                _start(ray, stack)
+                _start(ray, stack, gpus)
             except Exception as error:
                 raise RunError(f"Ray did not start: {error}\n--serial runs without it.") from error
         else:
@@ -92,8 +96,7 @@ def _import_ray(loopback: bool) -> Any:
     return ray
 
 
-def _start(ray: Any, stack: ExitStack) -> None:
-    import torch
+def _start(ray: Any, stack: ExitStack, gpus: Sequence[str]) -> None:
     from ray._private import ray_constants
     from ray._private.authentication_test_utils import reset_auth_token_state
     from ray._private.utils import get_num_cpus
@@ -108,14 +111,16 @@ def _start(ray: Any, stack: ExitStack) -> None:
     reset_auth_token_state()
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else sys.maxsize
     stack.callback(ray.shutdown)
+    visible = {"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {}
     # Ray puts the working folder first on the workers' import path, where a methods.py would shadow ours.
-    with local_ray.environment(local_ray.for_ray_processes(folder)), chdir(folder):
+    with local_ray.environment(local_ray.for_ray_processes(folder) | visible), chdir(folder):
         ray.init(
             address="local",
             num_cpus=max(1, min(allowed, int(get_num_cpus(override_docker_cpu_warning=True)))),
-            num_gpus=torch.cuda.device_count(),
+            num_gpus=len(gpus),
             resources={"TPU": 0},
-            object_store_memory=500 * 2**20,
+            object_store_memory=_OBJECT_STORE_BYTES,
+            _memory=local_ray.memory_of_slurm_job(),
             include_dashboard=False,
             logging_level=logging.ERROR,
             _temp_dir=str(folder),
@@ -145,13 +150,14 @@ def _join(ray: Any, address: str, stack: ExitStack) -> None:
 
 def _entry_point(directory: str | None) -> Callable[[bytes], Iterator[Any]]:
     """A function that travels by value and needs nothing of ours, so that any worker can answer."""
-    real_home = local_ray.REAL_HOME
+    real_home, scratch = local_ray.REAL_HOME, SCRATCH
 
     def jpobench(payload: bytes) -> Iterator[Any]:
         import ray
 
         yield ray.get_runtime_context().get_node_id()
         os.environ["HOME"] = os.environ.get(real_home) or os.path.expanduser("~")
+        os.environ[scratch] = ray._private.worker.global_worker.node.get_session_dir_path()
         with suppress(OSError, TypeError):
             os.chdir(directory)  # type: ignore[arg-type]
         try:
@@ -171,10 +177,8 @@ class Cluster:
         self.is_local = is_local
         entry = _entry_point(os.getcwd())
         self._on_cpu = ray.remote(max_retries=0)(entry)
-        # CUDA reads CUDA_VISIBLE_DEVICES once per process. So a GPU call gets a process that has run
-        # nothing else (its own environment sees to that) and that ends with it, freeing the GPU's memory.
-        fresh = {"env_vars": {"JPOBENCH_GPU_WORKER": "1"}}
-        self._on_gpu = ray.remote(max_retries=0, max_calls=1, runtime_env=fresh)(entry)
+        # An environment of their own keeps the workers that hold a GPU apart from the others.
+        self._on_gpu = ray.remote(max_retries=0, runtime_env={"env_vars": {"JPOBENCH_GPU_WORKER": "1"}})(entry)
 
     def nodes(self) -> dict[str, Amounts]:
         with self._reachable():
@@ -194,14 +198,19 @@ class Cluster:
         return None if is_managed or "KUBERAY_GEN_RAY_START_CMD" in os.environ else []
 
     def submit(
-        self, function: Callable[[T], Iterator[Any]], argument: T, needs: Amounts, avoid: Collection[str] = ()
+        self,
+        function: Callable[[T], Iterator[Any]],
+        argument: T,
+        needs: Amounts,
+        avoid: Collection[str] = (),
+        node: str | None = None,
     ) -> Call:
         """Run a generator function on a worker. `receive` gives what it yields."""
         options: dict[str, Any] = {"num_cpus": needs["CPU"], "num_gpus": needs["GPU"]}
         if needs["memory"]:
             options["memory"] = int(needs["memory"])
-        if avoid:
-            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(sorted(avoid))})"}
+        if node or avoid:
+            options["label_selector"] = {"ray.io/node-id": node or f"!in({','.join(sorted(avoid))})"}
         remote = self._on_gpu if needs["GPU"] else self._on_cpu
         return remote.options(**options).remote(pickle.dumps((function, argument)))
 
@@ -214,6 +223,31 @@ class Cluster:
 
     def cancel(self, call: Call) -> None:
         self._ray.cancel(call, force=True)  # a plain cancel misses code that is blocked
+
+    def output_left_on(self, node: str, file: str) -> str | None:
+        """What a worker had printed when it was killed, if its node still answers."""
+        size = MOST_BYTES
+
+        def jpobench_output() -> bytes:  # travels by value, so that its worker imports nothing
+            with open(file, "rb") as stream:
+                head = stream.read(size)
+                stream.seek(max(size, os.path.getsize(file) - size))
+                tail = stream.read(size)
+            os.unlink(file)
+            return head + tail
+
+        remote = self._ray.remote(num_cpus=0, max_retries=0, label_selector={"ray.io/node-id": node})
+        call = remote(jpobench_output).remote()
+        try:
+            return as_stored(self._ray.get(call, timeout=_FETCH_SECONDS))
+        except self._ray.exceptions.RayError:
+            self._ray.cancel(call)
+            return None
+
+    def address_of(self, node: str) -> str:
+        with self._reachable():
+            (found,) = (entry for entry in self._ray.nodes() if entry["NodeID"] == node)
+        return f"{found['NodeManagerHostname']} ({found['NodeManagerAddress']}, {node[:6]})"
 
     def _next_message(self, call: Call) -> Any:
         errors = self._ray.exceptions

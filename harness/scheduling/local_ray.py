@@ -69,6 +69,16 @@ def janitor(folder: Path) -> Iterator[Callable[[], object]]:
             tell(b"down\n")
 
 
+def memory_of_slurm_job() -> int | None:
+    """In bytes. Ray would offer that of the whole node."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdecimal() else 0
+
+    return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE")) or None
+
+
 def fresh_token() -> dict[str, str]:
     return {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
 

@@ -1,33 +1,39 @@
 """Running a backlog without Ray, one cell at a time."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection
+from pathlib import Path
 
-import torch
-
+from harness.cell.devices import Card
 from harness.cell.messages import Failure, Finished, Job, Refused, Started, Success, timed_out
+from harness.cell.output import SCRATCH, as_stored
 from harness.cell.worker import work, work_elsewhere
 from harness.identity.sources import OUR_ROOT
 from harness.scheduling.backlog import Backlog
 
 
-def run_serially(backlog: Backlog) -> Generator[Finished, None, None]:
+def run_serially(backlog: Backlog, cards: Sequence[Card]) -> Generator[Finished, None, None]:
     """In this process, where a debugger works; or, if cells have a timeout, in a child that can be killed."""
     child = _Child()
     try:
         while job := backlog.take() or backlog.take_portrait():
             if job.resources.gpus is None:
-                gpus = int(torch.cuda.is_available())
-                job = replace(job, resources=job.resources.model_copy(update={"gpus": gpus}))
+                job = replace(job, resources=job.resources.model_copy(update={"gpus": len(cards[:1])}))
+            job = replace(job, card=cards[0].index if cards else 0)
             if backlog.has_time_limits:
-                yield job, child.run(job)
+                ended = child.run(job)
+                print(ended.output or "", end="", flush=True)
+                yield job, ended
             else:
                 *_, result = work(job)
                 assert not isinstance(result, Started)
@@ -38,46 +44,56 @@ def run_serially(backlog: Backlog) -> Generator[Finished, None, None]:
 
 class _Child:
     def __init__(self) -> None:
-        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._running: tuple[subprocess.Popen[bytes], Connection, str] | None = None
 
     def run(self, job: Job) -> Success | Failure:
-        process, connection = self._running = self._running or _spawn()
+        process, connection, _ = self._running = self._running or _spawn()
+        file = None
         try:
             connection.send(job)
             message = connection.recv()
             if isinstance(message, Started):
+                file = message.output_file
                 if not connection.poll(job.timeout and min(job.timeout, 1e6)):
-                    self.stop()
-                    return timed_out(job)
+                    return timed_out(job, self.stop(file))
                 message = connection.recv()
         except (EOFError, OSError):
-            self.stop()
-            return Failure(f"its process died with status {process.returncode}")
+            output = self.stop(file)
+            return Failure(f"its process died with status {process.returncode}", output=output)
         return Failure(message.reason) if isinstance(message, Refused) else message
 
-    def stop(self) -> None:
+    def stop(self, output_file: str | None = None) -> str | None:
+        """Returns what was printed to this file."""
+        output = None
         if self._running:
-            process, connection = self._running
+            process, connection, scratch = self._running
             self._running = None
             process.kill()
             process.wait()
             connection.close()
+            with suppress(OSError):
+                output = as_stored(Path(output_file).read_bytes()) if output_file else None
+            shutil.rmtree(scratch, ignore_errors=True)
+        return output
 
 
-def _spawn() -> tuple[subprocess.Popen[bytes], Connection]:
+def _spawn() -> tuple[subprocess.Popen[bytes], Connection, str]:
     ours, theirs = socket.socketpair()
+    scratch = tempfile.mkdtemp(prefix="jpo")
     code = f"import sys; sys.path.append({str(OUR_ROOT)!r}); from harness.scheduling.serial import _serve; _serve"
     with theirs:
         # -P keeps the working folder off the import path. Ctrl-C is for the driver alone.
         command = [sys.executable, "-P", "-c", f"{code}({theirs.fileno()})"]
-        process = subprocess.Popen(command, pass_fds=[theirs.fileno()], process_group=0)
-    return process, Connection(ours.detach())
+        environment = {**os.environ, SCRATCH: scratch}
+        process = subprocess.Popen(command, pass_fds=[theirs.fileno()], process_group=0, env=environment)
+    return process, Connection(ours.detach()), scratch
 
 
 def _serve(descriptor: int) -> None:
     def follow_parent(parent: int) -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
+        shutil.rmtree(os.environ[SCRATCH], ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=follow_parent, args=[os.getppid()], daemon=True).start()
@@ -87,4 +103,4 @@ def _serve(descriptor: int) -> None:
             for message in work_elsewhere(connection.recv()):
                 connection.send(message)
     except (EOFError, ConnectionError):
-        return
+        shutil.rmtree(os.environ[SCRATCH], ignore_errors=True)

@@ -1,10 +1,14 @@
 """One writer for a result folder at a time."""
 
+import errno
 import os
+import random
 import socket
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 import psutil
@@ -16,40 +20,71 @@ from harness.storage.files import remove, unique_name, write_json
 
 LEASE_SECONDS = 120
 """A lease that has not been renewed for this long belongs to a driver that is gone."""
+LOCK_FILE, LEASES = ".lock", "locks"
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+"""What Lustre and NFS answer when they are mounted without locks."""
+
+
+class _Leased(InputError):
+    """By a driver that may be gone."""
 
 
 @contextmanager
-def locked(folder: Folder) -> Iterator[None]:
-    """Raises InputError if another process writes to the folder, or if nobody can."""
+def locked(folder: Folder, patience: float = 0, say: Callable[[str], None] = print) -> Iterator[bool]:
+    """Gives whether the lock is a lease. Another's lease is waited for, up to `patience` seconds.
+
+    Raises InputError if another process writes to the folder, or if nobody can.
+    """
     with ExitStack() as stack:
         try:
-            if not (folder.is_local and _lock_file(folder, stack)):
-                stack.enter_context(_lease(folder))
+            is_lease = not (folder.is_local and _lock_file(folder, stack))
+            if is_lease:
+                _await_lease(folder, stack, patience, say)
         except OSError as error:
             raise InputError(f"{folder.name}: cannot be written: {error.strerror or error}") from None
-        yield
+        yield is_lease
 
 
-def _in_use(folder: Folder, advice: str = "") -> InputError:
-    return InputError(f"{folder.name}: in use by another jpobench run; wait for it, or choose another --out{advice}")
+def _in_use(folder: Folder) -> str:
+    return f"{folder.name}: in use by another jpobench run; wait for it, or choose another --out"
 
 
 def _lock_file(folder: Folder, stack: ExitStack) -> bool:
     """The kernel frees this lock however its holder ends. False where the file system has no locks."""
     Path(folder.root).mkdir(parents=True, exist_ok=True)
     try:
-        stack.enter_context(FileLock(folder.path(".lock"), timeout=0))
+        # filelock's own fallback is a marker file, which would outlive a driver that is killed.
+        stack.enter_context(FileLock(folder.path(LOCK_FILE), timeout=0, fallback_to_soft=False))
     except Timeout:
-        raise _in_use(folder) from None
-    except NotImplementedError:
+        raise InputError(_in_use(folder)) from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
         return False
     return True
+
+
+def _await_lease(folder: Folder, stack: ExitStack, patience: float, say: Callable[[str], None]) -> None:
+    """A job that is queued again may start on another machine while its own last lease still holds."""
+    deadline = time.monotonic() + patience
+    for attempt in count():
+        try:
+            return stack.enter_context(_lease(folder))
+        except _Leased:
+            if time.monotonic() >= deadline:
+                raise
+        if not attempt:
+            say(f"{folder.name} is locked by another run; waiting up to {patience:g} s for that to end (--patience)")
+        time.sleep(
+            LEASE_SECONDS / 24 * random.SystemRandom().uniform(0.5, 1)
+        )  # or two could refuse each other for ever
 
 
 @contextmanager
 def _lease(folder: Folder) -> Iterator[None]:
     """Write, then look: of two drivers that start together, at least one sees the other."""
-    mine = f"locks/{unique_name()}.json"
+    mine = f"{LEASES}/{unique_name()}.json"
     holder = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
     write_json(folder, mine, holder)
     released = threading.Event()
@@ -62,9 +97,9 @@ def _lease(folder: Folder) -> Iterator[None]:
     renewer = threading.Thread(target=renew, daemon=True)
     renewer.start()
     try:
-        for name in folder.files("locks", ".json"):
-            if f"locks/{name}" != mine:
-                _break_or_refuse(folder, f"locks/{name}", mine)
+        for name in folder.files(LEASES, ".json"):
+            if f"{LEASES}/{name}" != mine:
+                _break_or_refuse(folder, f"{LEASES}/{name}", mine)
         yield
     finally:
         released.set()
@@ -80,7 +115,7 @@ def _break_or_refuse(folder: Folder, theirs: str, mine: str) -> None:
     left = LEASE_SECONDS - (now - then).total_seconds() if then and now else 0
     if left > 0 and not (holder.get("machine") == _machine() and _has_ended(holder["pid"])):
         who = f"process {holder.get('pid')} on {holder.get('host')}"
-        raise _in_use(folder, f" ({who}; if it is gone, its lock ends in {left:.0f} s)")
+        raise _Leased(f"{_in_use(folder)} ({who}; if it is gone, its lock ends in {left:.0f} s)")
     remove(folder, theirs)
 
 

@@ -87,7 +87,12 @@ def with_problem_fingerprints(rows: Rows, by_label: Mapping[str, str]) -> Rows:
     """For cells that join others of the same problem."""
     cells, column = rows.cells, "problem_fingerprint"
     values = list(map(by_label.get, cells["problem"].to_pylist(), cells[column].to_pylist()))
-    return replace(rows, cells=cells.set_column(CELLS.get_field_index(column), column, pa.array(values, pa.string())))
+    return _with_column(rows, column, values)
+
+
+def _with_column(rows: Rows, column: str, values: list[Any]) -> Rows:
+    texts = pa.array(values, pa.string())
+    return replace(rows, cells=rows.cells.set_column(CELLS.get_field_index(column), column, texts))
 
 
 def rows_of(finished: Finished) -> Rows:
@@ -97,7 +102,8 @@ def rows_of(finished: Finished) -> Rows:
         nothing = Rows.joined([])
         return Rows(pa.Table.from_pylist([row], CELLS), nothing.examples, nothing.curves)
     batches = {name: pa.ipc.read_record_batch(result.batches[name], schema) for name, schema in TABLES.items()}
-    return Rows(**{name: pa.Table.from_batches([batch]) for name, batch in batches.items()})
+    rows = Rows(**{name: pa.Table.from_batches([batch]) for name, batch in batches.items()})
+    return _with_column(rows, "output", [result.output]) if result.output else rows
 
 
 def write_part(folder: Folder, name: str, rows: Rows, compact: bool = False) -> None:
