@@ -138,7 +138,8 @@ def _installed_digest(key: str) -> str | None:
 
 def _build(component: Component, registry: Registry[Any], stack: ExitStack) -> Any:
     if component.snapshot:
-        return stack.enter_context(component.snapshot.opened())
+        # A problem's examples are cached under its class.
+        return stack.enter_context(component.snapshot.opened(afresh=registry is METHODS))
     if component.home is None:
         return registry.create(component.name, component.options)
     parcel, file, attribute = component.home

@@ -8,7 +8,7 @@ import pickle
 import sys
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
-from copy import copy, deepcopy
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from io import BytesIO
@@ -29,14 +29,17 @@ class Snapshot:
     """The size of the arrays that it holds, but for those known to come from a simulation."""
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
-        """A fresh instance. Within the block it has its own modules, and owes the simulations that it holds."""
+    def opened(self, afresh: bool) -> Iterator[Any]:
+        """The copy. Within the block it has its own modules, and owes the simulations that it holds.
+
+        `afresh`, it knows nothing of what earlier cells did to their copies.
+        """
         from problems.watching import AT_IMPORT
 
-        configured, modules, simulations = _loaded(self.pickled)
+        configured, modules, simulations = (pickle.loads if afresh else _loaded)(self.pickled)
         owed = {type(configured).__module__: simulations} if simulations else {}
         with _updated(sys.modules, modules), _updated(AT_IMPORT, owed):
-            yield deepcopy(configured)
+            yield configured
 
 
 _loaded = lru_cache(maxsize=32)(pickle.loads)
@@ -79,7 +82,7 @@ def take_snapshot(configured: Any, reader: Reader) -> Snapshot:
         simulations = list(contents.simulations.values())
         contents.add([(simulation.problem.name, *simulation[1:]) for simulation in simulations])
         by_value.dump((bare, contents.late_imports, simulations))
-    _loaded(file.getvalue())  # here, so that a failure is bad input and not a failure of every cell
+    pickle.loads(file.getvalue())  # here, so that a failure is bad input and not a failure of every cell
     return Snapshot(file.getvalue(), _stand_in(contents, reader), contents.other_numbers)
 
 
