@@ -101,12 +101,14 @@ def cli(here, capsys):
 
 
 @pytest.fixture
-def toy(cli):
-    """A serial run of the toys; later flags win."""
+def toy(cli, monkeypatch):
+    """A serial run of the toys; later flags win. It leaves out the closing tables, which take most of its time."""
 
     def run(flags="", *more, methods="guess", sizes="2,3"):
         grid = f"--problems line --methods {methods} --sizes {sizes} --seeds 2"
-        return cli(f"run --plugin toys.py {grid} --serial --out out {flags}", *more)
+        with monkeypatch.context() as patch:
+            patch.setattr("analysis.terminal.print_summary", lambda *_: False)
+            return cli(f"run --plugin toys.py {grid} --serial --out out {flags}", *more)
 
     return run
 

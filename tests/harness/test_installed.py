@@ -38,20 +38,19 @@ def test_it_runs_a_preset_beside_the_users_own_modules(origin, flag, spawn, tmp_
     (packages,) = environment.glob("lib/python*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     python = environment / "bin/python"
-    subprocess.run([python, *PIP[1:], "install", "--ignore-installed", *OFFLINE, requirement], check=True)
+    subprocess.run(
+        [python, *PIP[1:], "install", "--no-compile", "--ignore-installed", *OFFLINE, requirement], check=True
+    )
     shutil.rmtree(source)
     home = subprocess.check_output([python, "-c", "import harness; print(harness.__file__)"], text=True)
     assert Path(home.strip()).is_relative_to(packages)
 
     for name in ("analysis.py", "methods.py"):
         Path(name).write_text("raise RuntimeError('the user has a module of this name')")
-    line = f"run quick --problems billiards --methods bfgs --sizes 2 --seeds 1 {flag}"
-    process = spawn(line, program=environment / "bin/jpobench")
-    assert process.wait() == 0, process.text
-    cells = table("results/quick", "cells").fillna({"commit": ""})
-    assert list(zip(cells["status"], cells["commit"], strict=True)) == [("ok", commit)]
-
     # A plug-in's fingerprint must not follow its imports into the borrowed libraries.
-    for line in ("new method mine", "run --plugin mine.py --problems billiards --sizes 2 --dry-run"):
+    run = f"run quick --plugin mine.py --problems billiards --methods bfgs,mine --sizes 2 --seeds 1 {flag}"
+    for line in ("new method mine", run):
         process = spawn(line, program=environment / "bin/jpobench")
         assert process.wait() == 0, process.text
+    cells = table("results/quick", "cells").fillna({"commit": ""})
+    assert list(zip(cells["status"], cells["commit"], strict=True)) == [("ok", commit)] * 2

@@ -32,7 +32,8 @@ class Guess(Method):
 
     def solve(self, task):
         generator = torch.Generator().manual_seed(task.draw_seed())
-        x = task.start + self.scale * torch.rand(task.start.shape, generator=generator, dtype=torch.float64)
+        x = torch.rand(task.start.shape, generator=generator, dtype=torch.float64)
+        x = task.start + self.scale * x.to(task.start)
         task.loss(x)
         return x
 
@@ -57,6 +58,7 @@ class Faulty(Guess):
 
     def solve(self, task):
         tries = note(self.fault)
+        print("before the fault")
         match self.fault:
             case "raise":
                 raise RuntimeError("no [bold]luck[/bold]\x1b[2J")
@@ -71,7 +73,20 @@ class Faulty(Guess):
             case "exit-once" if tries == 1:
                 os._exit(3)
             case "hang":
+                os.write(2, b"x" * 100_000 + b"last words")
                 ctypes.PyDLL(None).sleep(3600)  # in C, and holding the GIL
+        return super().solve(task)
+
+
+@dataclass(frozen=True)
+class Chatty(Guess):
+    name = "chatty"
+    gpu_from = 3
+    lines: int = 1
+
+    def solve(self, task):
+        print(*(f"líne {line}" for line in range(self.lines)), sep="\n")
+        print("loss [red]\x1b[2J", file=sys.stderr)
         return super().solve(task)
 
 

@@ -33,6 +33,9 @@ def edit(folder, name, column, change):
         (f"{GRID} --set gtol", "LABEL.OPTION=VALUE"),
         (f"{GRID} --sizes 0", "--sizes: '0' should be greater than or equal to 1"),
         (f"{GRID} --seeds 0", "--seeds"),
+        (f"{GRID} --jobs 0", "--jobs: 0 should be"),
+        ("logs out", "no results here"),
+        ("remove out --methods bfgs", "no results here"),
         (f"{GRID} --budget 0", "--budget"),
         (f"{GRID} --timeout nan", "--timeout"),
         (f"{GRID} --plugin absent.py", "no such plug-in file"),
@@ -84,7 +87,7 @@ def status(line):
         main(line.split())
     except SystemExit as ending:
         return ending.code
-assert [status(line) for line in ("--help", "status out", "report out")] == [0, 0, 0]
+assert [status(line) for line in ("--help", "status out", "logs out", "report out")] == [0] * 4
 assert not {"torch", "ray"} & set(sys.modules)
 assert status("run --plugin toys.py --problems line --methods guess --sizes 2,3 --out out") == 0
 assert "ray" not in sys.modules

@@ -106,7 +106,9 @@ def test_a_plugin_depends_on_the_measurement_but_on_no_other_method(folder):
     sources = set(json.loads(identity(folder)["sources"]))
     assert {"methods/base.py", "methods/task.py", "methods/bfgs.py", "problems/base.py"} <= sources
     assert {file for file in sources if file.startswith(("harness", "analysis"))} == {
+        "harness/cell/generalisation.py",
         "harness/cell/measure.py",
+        "harness/cell/rules.py",
         "harness/cell/examples.py",
     }
     assert not sources & {"methods/jpo.py", "methods/gd.py", "methods/catalog.py", "problems/billiards.py"}

@@ -119,6 +119,7 @@ def test_a_serial_run_survives_hangs_and_exits_when_it_has_a_timeout(cli, table)
     cells = table("out", "cells").set_index("method")
     assert dict(cells["status"]) == {"exit": "failed", "guess": "ok", "hang": "timeout"}
     assert "status 3" in cells["error"]["exit"]
+    assert cells["output"]["exit"] == "before the fault\n" and cells["output"]["hang"].endswith("xlast words")
 
 
 def test_python_gives_what_the_command_gives(toy, same_losses):

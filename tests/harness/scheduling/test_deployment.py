@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 from harness.identity.sources import OUR_ROOT
+from harness.scheduling import local_ray
 
 
 @pytest.fixture
@@ -47,21 +48,27 @@ def test_cluster_yaml_pins_the_tested_versions_and_opens_nothing(config):
 def test_the_rayjob_has_the_tested_ray_and_a_command_that_exists(cli):
     job = yaml.safe_load((OUR_ROOT / "examples/kuberay.yaml").read_text())["spec"]
     assert job["rayClusterSpec"]["rayVersion"] == version("ray")
+    # A token of our own would reach neither KubeRay's init container nor its operator.
+    assert job["rayClusterSpec"]["authOptions"] == {"mode": "token"} and "RAY_AUTH" not in json.dumps(job)
     words = shlex.split(re.sub(r"s3://\S+", "out", job["entrypoint"]))
     assert cli("", *words[1:], "--dry-run").status == 0
 
 
-def test_the_slurm_script_starts_a_head_the_workers_and_the_driver(tmp_path):
+@pytest.mark.parametrize("memory", [{"MEM_PER_NODE": "16000"}, {"MEM_PER_CPU": "1000", "CPUS_ON_NODE": "16"}])
+def test_the_slurm_script_starts_a_head_the_workers_and_the_driver(tmp_path, memory):
     """Slurm is not here, so its commands only say how they were called."""
     programs = {name: f'echo "{name} $*"' for name in ("ray", "srun", "jpobench")}
     programs |= {"hostname": "echo first", "seq": "true", "python": f'{sys.executable} "$@"'}
     for name, body in programs.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    slurm = {"JOB_ID": "7", "CPUS_PER_TASK": "16", "GPUS_ON_NODE": "4", "JOB_NUM_NODES": "3"}
+    slurm = {"JOB_ID": "7", "CPUS_PER_TASK": "16", "GPUS_ON_NODE": "4", "JOB_NUM_NODES": "3", **memory}
     environment = {"PATH": f"{tmp_path}:/usr/bin:/bin", **{f"SLURM_{k}": v for k, v in slurm.items()}}
     command = ["bash", OUR_ROOT / "examples/slurm.sbatch", "paper", "--out", "x"]
     driver, head, workers = sorted(subprocess.check_output(command, env=environment, text=True).splitlines())
     assert driver.startswith("jpobench run paper --out x --address first:20007")
     assert head.startswith("ray start --head --port=20007")
     assert re.fullmatch(r"srun --nodes=2 .* ray start --address=first:20007 .*--num-gpus=4", workers)
+    assert all(f"--memory={14400 * 2**20} " in line for line in (head, workers))
+    with local_ray.environment(environment):
+        assert local_ray.memory_of_slurm_job() == 16000 * 2**20

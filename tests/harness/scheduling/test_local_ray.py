@@ -47,21 +47,22 @@ def test_ray_gives_the_serial_losses_on_loopback_in_a_folder_of_clashing_names(s
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
-def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli, table, starts):
+def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli, table, starts, emulated_gpus):
     faults = ("raise", "nan", "shape", "sys-exit", "exit", "exit-once", "hang")
     methods = {fault: {"name": "faulty", "options": {"fault": fault}} for fault in faults}
     methods["hang"]["timeout"] = 2
     methods["greedy"] = {"name": "guess", "resources": {"cpus": 9999}}
+    methods["chatty"] = {"sizes": [2, 3]}
     sweep = {"plugins": "toys.py", "sizes": 2, "problems": "line", "methods": {**methods, "guess": None}}
     Path("faults.yaml").write_text(json.dumps(sweep))
-    process = spawn("run faults.yaml --out out")
+    process = spawn("run faults.yaml --out out", **emulated_gpus("3,5", broken="3"))
     process.until(lambda: "Failed: raise on line, N=2, seed 0" in process.text)
     assert "Results are in" not in process.text
     assert process.wait() == 1
     assert not process.survivors(5)
 
     cells = table("out", "cells").set_index("method")
-    assert set(cells.index[cells["status"] == "ok"]) == set(table("out")["method"]) == {"guess", "exit-once"}
+    assert set(cells.index[cells["status"] == "ok"]) == set(table("out")["method"]) == {"guess", "exit-once", "chatty"}
     assert cells["status"]["hang"] == "timeout"
     causes = {
         "raise": "RuntimeError: no [bold]luck[/bold]",
@@ -76,6 +77,11 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
     for method, cause in causes.items():
         assert all(cause in text for text in (cells["error"][method], process.text, status)), method
     assert "\x1b[2J" not in process.text + status
+    assert "Passing over GPU 3 (Emulated 3): RuntimeError: no kernel image" in process.text
+    assert (list(cells["device"]["chatty"]), cells["hardware"]["chatty"].iloc[1]) == (["cpu", "emu"], "Emulated 5")
+    assert list(cells["output"]["chatty"]) == ["líne 0\nloss [red]\x1b[2J\n"] * 2
+    assert all(cells["output"][fault].startswith("before the fault\n") for fault in faults)
+    assert "last words\nstill running after" in cli("logs out --methods hang").out
     assert "in solve" in cells["traceback"]["raise"]
     assert {fault: starts().count(fault) for fault in faults} == dict.fromkeys(faults, 1) | {
         "exit": 3,
@@ -90,9 +96,9 @@ def test_a_sweep_that_is_stopped_in_every_way_ends_as_an_undisturbed_one(spawn, 
     def saved():
         return len(list(Path("out/cells").glob("*")))
 
-    def start_until_held():
+    def start_until_held(flags=""):
         before = starts().count("watched 2")
-        process = spawn(WATCHED)
+        process = spawn(f"{WATCHED} {flags}")
         process.until(lambda: starts().count("watched 2") > before and saved() == 4)
         return process
 
@@ -115,7 +121,7 @@ def test_a_sweep_that_is_stopped_in_every_way_ends_as_an_undisturbed_one(spawn, 
         assert list(analysis.load("out").cells["status"]) == ["ok"] * 4
 
     if hasattr(resource, "prlimit"):
-        process = start_until_held()
+        process = start_until_held("--serial")
         resource.prlimit(process.popen.pid, resource.RLIMIT_FSIZE, (6000, 6000))  # room for a part of a cell
         hold.unlink()
         assert process.wait() == 1, process.text

@@ -13,6 +13,7 @@ from pyarrow import fs
 
 import analysis
 from analysis.loading.folder import Folder
+from harness.commands.doctor.destination import check_folder
 from harness.errors import InputError
 from harness.storage import files, lock
 
@@ -53,6 +54,15 @@ def test_a_sweep_runs_resumes_and_is_read_there(toy, cli, uri, same_losses):
     assert len(analysis.load(uri).portraits)
     records = [path.read_text() for path in Path("copy/runs").iterdir()]
     assert not any(SECRET in text for text in (*records, *(o.out + o.err for o in outcomes)))
+
+
+def test_a_large_file_is_fetched_with_one_request(uri, caplog):
+    folder, data = Folder.at(uri), bytes(3 * 2**20)
+    files.write(folder, "large", data)
+    with caplog.at_level(logging.INFO, "werkzeug"):
+        assert folder.read("large") == data
+    assert caplog.text.count("GET ") == 1
+    assert check_folder(uri).verdict == "ok" and check_folder(uri.replace("@bucket", "@absent")).verdict == "FAIL"
 
 
 def test_a_missing_bucket_is_bad_input(toy, uri):
