@@ -14,12 +14,12 @@ QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def showing_progress(name: str, task: Task) -> Iterator[None]:
+def showing_progress(name: str, task: Task, loss_unit: np.ndarray) -> Iterator[None]:
     stream, began, done = sys.stderr, time.monotonic(), threading.Event()
     in_place = stream.isatty() or "ipykernel" in sys.modules
 
     def show() -> None:
-        loss = np.median(meter_of(task).history.best_loss)
+        loss = np.median(meter_of(task).history.best_loss * loss_unit)
         best = f", median loss {loss:.3g}" if np.isfinite(loss) else ""
         line = f"{name}: {time.monotonic() - began:.0f} s, {task.calls / task.n:.0f} calls per example{best}"
         print(f"\r{line:<72}" if in_place else line, end="" if in_place else "\n", file=stream, flush=True)
