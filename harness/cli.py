@@ -201,8 +201,10 @@ def check(file: Annotated[Path, Argument(metavar="FILE.py")]) -> None:
 @app.command()
 def solve(
     problem: Annotated[str, Argument(metavar="PROBLEM")],
-    data: Annotated[Path, Argument(metavar="DATA_FILE", help="CSV, TSV, Parquet, NPY or NPZ; a row per example.")],
-    out: Annotated[Path, Option(metavar="FILE.csv", help="The parameters and loss of each example.")],
+    data: Annotated[
+        Path, Argument(metavar="DATA_FILE", help="CSV, .xlsx, .mat, HDF5, Parquet, NPY or NPZ; a row per example.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE.csv", help="Each example's parameters, loss, verdict and errors.")],
     method: Annotated[str, Option(metavar="NAME", help="Any method of `jpobench list`.")] = "auto",
     plugins: Plugins = None,
     settings: Settings = None,
@@ -210,6 +212,9 @@ def solve(
     seed: Annotated[int, Option(metavar="K", help="The seed of the method's random choices.")] = 0,
     context: Annotated[
         list[str] | None, Option(metavar="NAME=FILE", help="A known input in its own file; repeatable.")
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the best, a typical and the worst fit: .png, .pdf or .svg.")
     ] = None,
 ) -> None:
     """Fit your own observations."""
@@ -225,6 +230,7 @@ def solve(
         budget=budget,
         seed=seed,
         context_files=context or [],
+        plot=plot,
     )
 
 

@@ -1,28 +1,32 @@
 """`jpobench solve`: fit a problem to the observations in a user's file."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from rich.console import Console
 
 from analysis.tables.formats import csv_text
 from harness.commands.observations.formats import open_table
 from harness.commands.observations.matching import TARGET, Observations, match
+from harness.display import count, say
 from harness.errors import InputError, RunError
 from harness.identity.plugins import load_plugins
 from harness.planning.selection import select
-from harness.planning.sweep import Sweep
-from methods.fitting.progress import showing_progress
-from methods.machinery.meter import to_numpy
-from methods.machinery.stages import run_unmeasured
-from methods.task import Task
+from harness.planning.sweep import Sweep, option_spelling
+from methods.fitting.bounds import Box
+from methods.fitting.data import Data
+from methods.fitting.fit import Fit, confined
+from methods.fitting.model import model_of_problem
+from methods.fitting.verdicts import AT_BOUND, STATUSES
 from problems.base import Examples, Problem
 from problems.options import unknown
 
-MOST_EXAMPLES = 100_000
+PLOT_FORMATS = ("png", "pdf", "svg")
 
 
 def fit_file(
@@ -36,53 +40,95 @@ def fit_file(
     budget: int | None = None,
     seed: int = 0,
     context_files: Sequence[str] = (),
+    plot: Path | None = None,
 ) -> None:
     if budget is not None and budget < 1:
         raise InputError(f"--budget must be at least 1, not {budget}")
     catalog = load_plugins(plugins)
-    names = {
+    chosen = {
         "problems": [catalog.problems.canonical(problem)],
         "methods": [catalog.methods.canonical(method)],
     }
-    flags = Sweep.model_validate({**names, "sizes": [1]})
+    flags = Sweep.model_validate({**chosen, "sizes": [1]})
     (pair,) = select(Sweep(), flags, settings, catalog, source="solve", borrow=True)
     simulator = catalog.problems.create(pair.problem.name, pair.problem.options)
     solver = catalog.methods.create(pair.method.name, pair.method.options)
+    if "confine" not in map(option_spelling, pair.method.options):
+        solver = confined(solver)
 
     files = _context_files(context_files)
-    _check_destination(out, [data, *files.values()])
+    _check_destination("--out", out, [data, *files.values()])
+    if plot is not None:
+        _check_plot(plot, out, [data, *files.values()])
     observed = read_observations(simulator, data, files)
     tensors = {name: torch.tensor(array, dtype=simulator.dtype) for name, array in observed.arrays.items()}
     target = tensors.pop(TARGET)
     examples = Examples(tensors, target).to("cuda" if torch.cuda.is_available() else "cpu")
-    task = Task(simulator, examples, seed=seed, budget=budget)
-    with showing_progress(solver.name, task):
-        run_unmeasured(solver, task)
+    low, high, start = np.array([[(p.low, p.high, p.first_guess) for p in simulator.parameters]], float).transpose(
+        2, 0, 1
+    )
+    box = Box(low, high, start.clip(low, high) if getattr(solver, "confine", False) else start)
+    fit = Fit(model_of_problem(simulator), Data(examples.context, examples.target), box, solver, budget)
+    fit.run(seed, progress=True)
 
-    loss = to_numpy(task.best_loss)
-    columns: list[tuple[str, object]] = [("example", np.arange(task.n))]
-    if observed.labels is not None:
-        columns.append(("id", [csv_text(label) for label in observed.labels]))
-    columns += zip((csv_text(p.name) for p in simulator.parameters), to_numpy(task.best_x).T, strict=True)
-    _write(pd.concat([pd.Series(values, name=name) for name, values in [*columns, ("loss", loss)]], axis=1), out)
-    print(f"Wrote {out}: {task.n} examples, median loss {np.median(loss):.3g}, {task.calls / task.n:.0f} calls each.")
-    if diverged := int(np.isinf(loss).sum()):
-        print(f"{diverged} of them have an infinite loss: the simulation diverged at every point tried.")
+    names = [parameter.name for parameter in simulator.parameters]
+    stderr = np.sqrt(fit.covariance(False, fit.last_call).diagonal(0, 1, 2))
+    _write_table(_frame(fit, stderr, names, observed.labels), out)
+    _summarize(fit, stderr, names, out)
+    if plot is not None:
+        from harness.commands.fit_figure import draw_fits
+
+        try:
+            _write(draw_fits(fit, observed.labels, plot.suffix[1:].lower()), plot)
+        except OSError as error:
+            raise RunError(f"{plot} cannot be written ({error.strerror}); the fits are in {out}") from None
+        say(Console(), f"Wrote {plot}.")
+
+
+def _frame(fit: Fit, stderr: np.ndarray, names: list[str], labels: list[str] | None) -> pd.DataFrame:
+    columns: list[tuple[str, object]] = [("example", np.arange(len(fit.x)))]
+    if labels is not None:
+        columns.append(("id", [csv_text(label) for label in labels]))
+    columns += zip(map(csv_text, names), fit.x.T, strict=True)
+    columns += [("loss", fit.loss), ("success", fit.success), ("status", fit.status)]
+    columns += zip((csv_text(f"{name}_stderr") for name in names), stderr.T, strict=True)
+    return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+
+
+def _summarize(fit: Fit, stderr: np.ndarray, names: list[str], out: Path) -> None:
+    n = len(fit.x)
+    tally = ", ".join(f"{number:,} {status}" for status in STATUSES if (number := (fit.status == status).sum()))
+    cost = f"median loss {np.median(fit.loss):.3g}, {fit.model.calls / n:.0f} calls each"
+    lines = [f"Wrote {out}: {count(n, 'example')}, {cost}.", f"Verdicts: {tally}."]
+    if AT_BOUND in fit.status and getattr(fit.method, "confine", False):
+        lines.append(f"To let the fits leave the problem's ranges, add --set {fit.method.name}.confine=false.")
+    if fit.model.loss is not None:
+        lines.append("There are no standard errors, because this problem's loss is not least squares.")
+    elif (fit.data.samples <= len(names)).all():
+        lines.append("The standard errors are infinite: they need more values per example than there are parameters.")
+    elif (open_ended := np.isinf(stderr)).any():
+        which = ", ".join(name for name, flags in zip(names, open_ended.T, strict=True) if flags.any())
+        lines.append(f"In {count(open_ended.any(1).sum(), 'example')}, the data do not determine all of: {which}.")
+    if fit.model.loss is None and np.isnan(stderr).any():
+        lines.append(
+            f"The budget left no calls for the standard errors of {count(np.isnan(stderr).any(1).sum(), 'example')}."
+        )
+    say(Console(), "\n".join(lines))
+    if complaint := fit.complaint():
+        warnings.warn(complaint, RuntimeWarning, stacklevel=2)
 
 
 def read_observations(problem: Problem, data: Path, context_files: dict[str, Path]) -> Observations:
     """The target and the context, in the shapes that the problem's own examples have."""
-    table = open_table(data)
-    if len(table) > MOST_EXAMPLES:
-        raise InputError(f"{data}: {len(table):,} examples are past the limit of {MOST_EXAMPLES:,}; split the file")
     model = problem.sample(1, 0)
     shapes = {name: tuple(value.shape[1:]) for name, value in {**model.context, TARGET: model.target}.items()}
     for name in context_files.keys() - model.context.keys():
         raise InputError(f"--context: for {problem.name}, {unknown('context', name, model.context)}")
-    main = match(table, {name: shape for name, shape in shapes.items() if name not in context_files}, TARGET)
+    own = {name: shape for name, shape in shapes.items() if name not in context_files}
+    main = match(open_table(data, own), own, TARGET)
     arrays = dict(main.arrays)
     for name, path in context_files.items():
-        extra = match(open_table(path), {name: shapes[name]}, name)
+        extra = match(open_table(path, [name]), {name: shapes[name]}, name)
         if len(extra.arrays[name]) != len(arrays[TARGET]):
             raise InputError(f"{path}: {len(extra.arrays[name])} examples, but {data} has {len(arrays[TARGET])}")
         if extra.indexed and main.indexed and extra.labels != main.labels:
@@ -101,26 +147,43 @@ def _context_files(arguments: Sequence[str]) -> dict[str, Path]:
     return files
 
 
-def _check_destination(out: Path, inputs: list[Path]) -> None:
-    if out.is_dir():
-        raise InputError(f"--out {out}: this is a folder; name a file, such as {out / 'fit.csv'}")
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"--out {out}: this would overwrite the data; choose another name")
-    nearest = next(folder for folder in out.absolute().parents if os.path.lexists(folder))
+def _check_plot(plot: Path, out: Path, inputs: list[Path]) -> None:
+    _check_destination("--plot", plot, inputs)
+    if plot.suffix[1:].lower() not in PLOT_FORMATS:
+        raise InputError(f"--plot {plot}: the name must end in .{', .'.join(PLOT_FORMATS)}")
+    if os.path.realpath(plot) == os.path.realpath(out):
+        raise InputError(f"--plot {plot}: this is also --out; choose another name")
+
+
+def _check_destination(flag: str, path: Path, inputs: list[Path]) -> None:
+    if path.is_dir():
+        example = path / ("fit.csv" if flag == "--out" else "fit.png")
+        raise InputError(f"{flag} {path}: this is a folder; name a file, such as {example}")
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise InputError(f"{flag} {path}: this would overwrite the data; choose another name")
+    nearest = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
-        raise InputError(f"--out {out}: cannot be written, because {nearest} is not a writable folder")
+        raise InputError(f"{flag} {path}: cannot be written, because {nearest} is not a writable folder")
 
 
-def _write(frame: pd.DataFrame, out: Path) -> None:
+def _write_table(frame: pd.DataFrame, out: Path) -> None:
     text = frame.to_csv(index=False, lineterminator="\n")
-    # A link, a pipe or a device is written through; a plain file is replaced in one step.
-    direct = out.is_symlink() or (out.exists() and not out.is_file())
-    partial = out if direct else out.with_name(f".{os.getpid()}.jpobench-part")
     try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(text, encoding="utf-8")
-        if partial != out:
-            partial.replace(out)
+        _write(text.encode(), out)
     except OSError as error:
         print(text, end="")
         raise RunError(f"{out} cannot be written ({error.strerror}), so the result is printed above") from None
+
+
+def _write(content: bytes, path: Path) -> None:
+    # A link, a pipe or a device is written through; a plain file is replaced in one step.
+    direct = path.is_symlink() or (path.exists() and not path.is_file())
+    partial = path if direct else path.with_name(f".{os.getpid()}.jpobench-part")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        partial.write_bytes(content)
+        if not direct:
+            partial.replace(path)
+    finally:
+        if not direct:
+            partial.unlink(missing_ok=True)

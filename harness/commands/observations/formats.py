@@ -1,110 +1,110 @@
-"""Opening a file of observations by its content: delimited text, Parquet, NPY or NPZ."""
+"""Opening a file of observations by its content, whatever its name says."""
 
+import bz2
+import gzip
+import lzma
 import zipfile
-import zlib
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import h5py
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
+from harness.commands.observations import limits
+from harness.commands.observations.arrays import read_hdf5, read_mat, read_npy, read_npz
 from harness.commands.observations.delimited import parse_delimited
+from harness.commands.observations.parquet import read_parquet
 from harness.commands.observations.table import Table
+from harness.commands.observations.workbook import read_workbook
 from harness.errors import InputError
 from harness.text import decode
 
-TEXT_LIMIT = 64 * 2**20
-BINARY_LIMIT = 2**30
-"""Bytes, once unpacked."""
+_COMPRESSED: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path: pa.CompressedInputStream(str(path), "zstd"),
+}
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "this is an old .xls workbook, or one with a password; save it as .xlsx with none, or as CSV",
+    b"# Created by Octave": "this is Octave's own text format; save it with -v7",
+    b"%PDF": "this is a PDF document; save the table as CSV",
+    **{
+        bytes([0x80, protocol]): "this is a pickle, and pickles are never loaded; save it as NPZ or Parquet"
+        for protocol in range(2, 6)
+    },
+}
+_SUFFIXES = {".npy": "NPY", ".npz": "NPZ", ".parquet": "Parquet", ".h5": "HDF5", ".hdf5": "HDF5"}
 
 
-def open_table(path: Path) -> Table:
+def open_table(path: Path, wanted: Collection[str] = ()) -> Table:
+    """`wanted` names the arrays that matter in a file that holds many."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
-        with path.open("rb") as file:
-            magic = file.read(6)
-        if magic.startswith(b"PAR1"):
-            return _parquet(path)
-        if magic == b"\x93NUMPY":
-            _check_size(path, path.stat().st_size, BINARY_LIMIT)
-            return _arrays(path, {"": np.load(path, allow_pickle=False)})
-        if magic.startswith(b"PK\x03\x04"):
-            return _npz(path)
-        if magic.startswith(b"\x80") or path.suffix.lower() in (".npy", ".npz", ".parquet"):
-            raise InputError(f"{path}: this is not a Parquet, NPY or NPZ file, and pickles are never loaded")
-        _check_size(path, path.stat().st_size, TEXT_LIMIT)
-        return parse_delimited(decode(path.read_bytes(), str(path)), str(path))
+        table = _read(path, wanted)
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        EOFError,
-        MemoryError,
-        zipfile.BadZipFile,
-        zlib.error,
-        pa.ArrowException,
-    ) as error:
+    except Exception as error:  # each library has its own errors for a damaged file, and lets others through
         if "allow_pickle" in str(error):
             raise InputError(f"{path}: holds Python objects, which are never unpickled; save numbers") from None
-        raise InputError(f"{path}: cannot be read: {error}") from None
+        raise InputError(f"{path}: cannot be read: {str(error) or type(error).__name__}") from None
+    limits.check_examples(path, len(table))
+    return table
 
 
-def _check_size(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        other = ", or save it as NPY or Parquet" if limit == TEXT_LIMIT else ""
-        raise InputError(f"{path}: {size / 2**20:.0f} MiB is past the limit of {limit >> 20} MiB; split it{other}")
+def _read(path: Path, wanted: Collection[str]) -> Table:
+    with path.open("rb") as file:
+        head = file.read(128)
+    for magic, reason in _REFUSED.items():
+        if head.startswith(magic):
+            raise InputError(f"{path}: {reason}")
+    for magic, opener in _COMPRESSED.items():
+        if head.startswith(magic):
+            with opener(path) as stream:
+                return _text(path, stream)
+    if head.startswith(b"PAR1"):
+        return read_parquet(path)
+    if head.startswith(b"\x93NUMPY"):
+        return read_npy(path, wanted)
+    if head.startswith(b"PK\x03\x04"):
+        return _archive(path, wanted)
+    if h5py.is_hdf5(path):
+        return read_hdf5(path, wanted)
+    if head[124:] in (b"\0\1IM", b"\1\0MI") or (path.suffix.lower() == ".mat" and b"\0" in head):
+        return read_mat(path, wanted)
+    if kind := _SUFFIXES.get(path.suffix.lower()):
+        raise InputError(f"{path}: its content is not {kind}, and pickles are never loaded")
+    limits.check_text(path, path.stat().st_size)
+    with path.open("rb") as file:
+        return _text(path, file)
 
 
-def _npz(path: Path) -> Table:
+def _text(path: Path, stream: Any) -> Table:
+    data = stream.read(limits.TEXT_LIMIT + 1)
+    limits.check_text(path, len(data))
+    if b"\0\0\0\0\0\0\0\0" in data[:4096] or data.startswith((b"\x93NUMPY", b"PAR1", b"PK\x03\x04")):
+        raise InputError(
+            f"{path}: this is not text, nor a workbook, MATLAB, HDF5, Parquet, NPY or NPZ file; "
+            "if it is one of those within an archive, unpack it"
+        )
+    return parse_delimited(decode(data, str(path), assume_code_page=True), str(path))
+
+
+def _archive(path: Path, wanted: Collection[str]) -> Table:
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"{path}: cannot be read: it begins as a workbook or ZIP archive, but is cut off or damaged")
     with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-    if not all(member.filename.endswith(".npy") for member in members):
-        raise InputError(f"{path}: this is a spreadsheet or a ZIP archive, not NPZ; save it as CSV")
-    _check_size(path, sum(member.file_size for member in members), BINARY_LIMIT)
-    with np.load(path, allow_pickle=False) as arrays:
-        return _arrays(path, {name: np.asarray(arrays[name]) for name in arrays.files})
-
-
-def _arrays(path: Path, arrays: dict[str, np.ndarray]) -> Table:
-    first = next(iter(arrays.values()))
-    if first.dtype.names:
-        arrays = {name: first[name] for name in first.dtype.names}
-    for name, array in arrays.items():
-        called = f'"{name}"' if name else "the array"
-        if array.ndim == 0 or array.size == 0:
-            raise InputError(f"{path}: {called} has shape {array.shape}; it needs a row for each example")
-        if len(array) != len(first):
-            raise InputError(f"{path}: {called} has {len(array)} rows, but the first array has {len(first)}")
-    return Table(str(path), list(arrays), list(arrays.values()))
-
-
-def _parquet(path: Path) -> Table:
-    with pq.ParquetFile(path) as file:
-        groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
-        chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
-        _check_size(path, sum(max(8 * part.num_values, part.total_uncompressed_size) for part in chunks), BINARY_LIMIT)
-        table = file.read()
-    if not table.num_rows or not table.num_columns:
-        raise InputError(f"{path}: holds no examples")
-    indices = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
-    order = sorted(range(table.num_columns), key=lambda k: table.column_names[k] not in indices)
-    names = [table.column_names[k] for k in order]
-    columns = [_column(table.column(k).combine_chunks(), path, table.column_names[k]) for k in order]
-    return Table(str(path), ["index" if name.startswith("__index_level") else name for name in names], columns)
-
-
-def _column(values: pa.Array, path: Path, name: str) -> np.ndarray:
-    """A column of lists, nested or not, becomes an array with an axis for each level."""
-    shape = [len(values)]
-    while isinstance(values, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
-        lengths = np.array(pc.list_value_length(values).fill_null(0))
-        usual = int(np.bincount(lengths).argmax()) if len(lengths) else 0
-        for odd in np.flatnonzero(lengths != usual)[:1]:
-            row = odd * shape[0] // len(lengths) + 1
-            raise InputError(f'{path}, row {row}, column "{name}": {lengths[odd]} values, where others have {usual}')
-        values = values.flatten()
-        shape.append(usual)
-    return values.to_numpy(zero_copy_only=False).reshape(shape)
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
+        if "xl/workbook.bin" in names or "content.xml" in names:
+            raise InputError(f"{path}: .xlsb and .ods workbooks are not read; save it as .xlsx or as CSV")
+        if "[Content_Types].xml" in names:
+            return read_workbook(path, archive)
+        if all(name.endswith(".npy") for name in names):
+            return read_npz(path, archive, wanted)
+        if len(names) > 1:
+            raise InputError(f"{path}: this ZIP archive holds {len(names)} files; unpack it, and name the one to fit")
+        limits.check_text(path, archive.getinfo(names[0]).file_size)
+        with archive.open(names[0]) as stream:
+            return _text(path, stream)

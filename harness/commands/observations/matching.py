@@ -2,16 +2,21 @@
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harness.commands.observations.names import axis_in, bare, order_by_axis, unit_in, words_in
 from harness.commands.observations.table import Table, is_number
 from harness.errors import InputError
 
 TARGET = "target"
 _INDEX_NAMES = re.compile(r"index|idx|id|example|sample|row|name|label|no\.?|nr\.?|#|unnamed: 0", re.IGNORECASE)
+_NUMBER_WITH_FLAW = re.compile(
+    r"[^\w\s]?\s?[+-]?[.,]?\d[\d.,' ]*(e[+-]?\d+)?\s?[^\d\s]{0,4}|#[A-Z/0]+[!?]|[+-]?inf", re.IGNORECASE
+)
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 Shape = tuple[int, ...]
@@ -42,27 +47,54 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
                 f"or pass --context {name}=FILE"
             )
 
-    spare = bool(claimed[rest]) or _width(table, free) == math.prod(shapes[rest]) + 1
-    index = next((column for column in free if _is_index(table, column, spare)), None)
-    claimed[rest] = claimed[rest] or _in_order(table, [column for column in free if column != index], rest)
+    texts = [column for column in free if _is_text(table, column)]
+    others = [column for column in free if column == 0 or column not in texts]
+    spare = bool(claimed[rest]) or _width(table, others) == math.prod(shapes[rest]) + 1
+    indices = [column for column in free if _is_index(table, column, spare)]
+    index = next((k for k in indices if _INDEX_NAMES.fullmatch(bare(table.names[k]))), indices[0] if indices else None)
+    values = [column for column in free if column != index]
+    if not claimed[rest]:
+        remarks = [column for column in texts if column != index]
+        # Where text stands in place of a value, it must be reported as such.
+        if remarks and _width(table, values) - len(remarks) >= math.prod(shapes[rest]):
+            values = [column for column in values if column not in remarks]
+            left_out = ", ".join(map(table.heading, remarks))
+            warnings.warn(f"{table.source}: taken for remarks and left out: {left_out}", stacklevel=2)
+        claimed[rest] = _in_order(table, values, rest)
     arrays = {name: _gathered(table, claimed[name], name, shape) for name, shape in shapes.items()}
+    for column in texts if index is None else [index, *texts]:
+        if len(table) > 1 and (last := str(table.columns[column][-1])).strip(" :").casefold() in _SUMMARIES:
+            raise InputError(f'{table.place(len(table) - 1)}: "{last}" sums up the others; remove the row')
     if index is None:
         return Observations(arrays, None)
     labels = [str(label) for label in table.columns[index]]
-    if len(labels) > 1 and labels[-1].strip(" :").casefold() in _SUMMARIES:
-        raise InputError(f'{table.place(len(labels) - 1)}: "{labels[-1]}" sums up the others; remove the row')
     return Observations(arrays, None if _counts_rows(table, index) else labels, indexed=True)
+
+
+def _is_text(table: Table, column: int) -> bool:
+    """Mostly words or nothing. Numbers with a unit are flawed values, and so is all under the name x or y."""
+    cells = table.columns[column]
+    if cells.ndim > 1 or cells.dtype.kind in "fiubc" or axis_in(table.names[column]):
+        return False
+    texts = [str(cell).strip() for cell in cells]
+    values = sum(is_number(text) or _NUMBER_WITH_FLAW.fullmatch(text) is not None for text in texts)
+    return 2 * values < len(texts)
 
 
 def _in_order(table: Table, columns: list[int], name: str) -> list[int]:
     """Columns named y, x are sorted. Numbers out of order may be a shuffle, or lags or falling wavelengths."""
-    names = [table.names[column].strip().casefold() for column in columns]
-    if sorted(names) in (["x", "y"], ["x", "y", "z"]):
-        return [column for _, column in sorted(zip(names, columns, strict=True))]
+    if order := order_by_axis([table.names[column] for column in columns]):
+        return [columns[place] for place in order]
+    names = [bare(table.names[column]).casefold() for column in columns]
     parts = [found for text in names if (found := re.fullmatch(r"(\D*?)(-?\d+)\D?", text))]
     numbers = [int(found[2]) for found in parts]
     rising = sorted(numbers) == numbers or sorted(numbers, key=abs) == numbers
-    if len(parts) == len(names) and len({found[1] for found in parts}) == 1 and not rising:
+    numbered = len(parts) == len(names) and len({found[1] for found in parts}) == 1
+    if len(names) > 1 and not (table.ordered or numbered):
+        raise InputError(
+            f'{table.source}: the arrays {", ".join(names[:4])} have no order; name the one to fit "{name}"'
+        )
+    if numbered and not rising:
         raise InputError(
             f"{table.source}: the numbers of the columns {', '.join(names[:3])}, ... do not rise, so their order "
             f'is in doubt; sort them, or name them "{name}_0", "{name}_1" and so on'
@@ -80,7 +112,11 @@ def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
 def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
     """Columns such as ball, ball_0, Ball[1], ball2 or ball_x: by their numbers, else in the file's order."""
     pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
-    suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(table.names[k].strip()))}
+    suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(bare(table.names[k])))}
+    if not suffixes:  # such as x_ball or ball_x_mm
+        suffixes = {
+            k: axis for k in among if (axis := axis_in(table.names[k])) and name.lower() in words_in(table.names[k])
+        }
     order = {k: (int(suffix) if suffix.isdigit() else -1, suffix.lstrip("0")) for k, suffix in suffixes.items()}
     if len(set(order.values())) < len(order):
         raise InputError(f'{table.source}: two columns of "{name}" have the same name')
@@ -100,7 +136,7 @@ def _is_index(table: Table, column: int, spare: bool) -> bool:
     """Taking a value for an index would shift the others, so it needs a sign and a column to spare."""
     if table.columns[column].ndim > 1:
         return False
-    if _INDEX_NAMES.fullmatch(table.names[column].strip()):
+    if _INDEX_NAMES.fullmatch(bare(table.names[column])):
         return True
     if column > 0:
         return False
@@ -118,6 +154,8 @@ def _gathered(table: Table, columns: list[int], name: str, shape: Shape) -> np.n
         raise InputError(
             f'{table.place(0)}: {width} values for "{name}", which needs {size}' + (advice and f"; {advice}")
         )
+    if len(units := sorted({unit_in(table.names[column]) for column in columns} - {""})) > 1:
+        warnings.warn(f'{table.source}: "{name}" mixes the units {", ".join(units)}; none is converted', stacklevel=2)
     given = table.columns[columns[0]].shape[1:]
     if len(given) > 1 and [k for k in given if k > 1] != [k for k in shape if k > 1]:
         raise InputError(f'{table.source}: each example\'s "{name}" must have shape {shape}, not {given}')

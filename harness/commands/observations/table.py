@@ -16,6 +16,10 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def plain(text: str) -> str:
+    return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+
+
 @dataclass(frozen=True)
 class Table:
     source: str
@@ -26,12 +30,17 @@ class Table:
     lines: list[int] | None = None
     """Where each row stands in a text file."""
     decimal: str = "."
+    ordered: bool = True
+    """Whether the columns are in the order in which they were saved."""
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def place(self, row: int) -> str:
         return f"{self.source}, row {row + 1}" + ("" if self.lines is None else f" (line {self.lines[row]})")
+
+    def heading(self, column: int) -> str:
+        return f'column "{self.names[column]}"' if self.names[column] else f"column {column + 1}"
 
     def numbers(self, column: int) -> np.ndarray:
         """(examples, values), all finite."""
@@ -41,7 +50,7 @@ class Table:
         else:
             values = np.array([self._value(str(cell)) for cell in cells.flat]).reshape(cells.shape)
         for row, entry in np.argwhere(~np.isfinite(values))[:1]:
-            which = f'column "{self.names[column]}"' if self.names[column] else f"column {column + 1}"
+            which = self.heading(column)
             if cells.shape[1] > 1:
                 which = f"value {entry + 1}" + (f' of "{self.names[column]}"' if self.names[column] else "")
             raise InputError(f"{self.place(row)}, {which}: {self._flaw(str(cells[row, entry]).strip())}")

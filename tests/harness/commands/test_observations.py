@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import problems
 from harness.cli import main
-from harness.commands.observations import formats
+from harness.commands.observations import formats, limits
 from harness.commands.solve import read_observations
 from harness.errors import InputError
 
@@ -75,7 +75,6 @@ def test_files_as_people_save_them(tmp_path, content):
         ("lag2,lag1\n1.5,2\n", "order is in doubt"),
         ("2 m,0.1 m\n1.5,2\n", 'row 1.*"2 m" is not a finite number'),
         ("", "no row of numbers"),
-        (b"caf\xe9,y\n1.5,2\n", "save the file as UTF-8"),
         (pickle.dumps(ARM), "pickles are never loaded"),
         (b"PAR1 cut off", "cannot be read"),
         (b"\x93NUMPY\x01", "cannot be read"),
@@ -120,10 +119,10 @@ def test_arrays_of_objects_are_never_unpickled(tmp_path):
 
 def test_size_limits_count_what_is_unpacked(tmp_path, monkeypatch):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(formats.TEXT_LIMIT + 1)
+        file.truncate(limits.TEXT_LIMIT + 1)
     np.savez_compressed(tmp_path / "a.npz", target=np.zeros((100_000, 2)))
     pd.DataFrame(np.zeros((100_000, 2)), columns=["x", "y"]).to_parquet(tmp_path / "a.parquet")
-    monkeypatch.setattr(formats, "BINARY_LIMIT", 2**20)
+    monkeypatch.setattr(limits, "BINARY_LIMIT", 2**20)
     for name in ("a.csv", "a.npz", "a.parquet"):
         with pytest.raises(InputError, match="past the limit"):
             formats.open_table(tmp_path / name)
@@ -167,7 +166,8 @@ def test_the_command_fits_and_keeps_labels_as_text(tmp_path):
     data.write_text("name,ball_x,ball_y,x,y\n=1+1,1,0.5,1.9,0.5\nlong,1,0.5,2.8,0.5\n")
     assert status("billiards", data, "--out", out, "--set", "billiards.friction=0.25") == 0
     fit = pd.read_csv(out)
-    assert list(fit) == ["example", "id", "vx", "vy", "loss"] and list(fit["id"]) == ["'=1+1", "long"]
+    assert list(fit) == ["example", "id", "vx", "vy", "loss", "success", "status", "vx_stderr", "vy_stderr"]
+    assert list(fit["id"]) == ["'=1+1", "long"]
     # Head on: the speed is friction * (run-up of 0.6 + distance / 0.9).
     assert fit[["vx", "vy"]].to_numpy() == pytest.approx(np.array([[0.4, 0], [0.65, 0]]), abs=1e-9)
 
