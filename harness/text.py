@@ -36,7 +36,8 @@ def decode(data: bytes, source: str, *, assume_code_page: bool = False) -> str:
             stacklevel=2,
         )
     if "\0" in text:
-        raise InputError(f"{source}: this is not a text file; save it as UTF-8 text")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source}, line {line}: a NUL character, so this is not a text file; save it as UTF-8 text")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -106,13 +106,11 @@ def _summarize(fit: Fit, stderr: np.ndarray, names: list[str], out: Path) -> Non
         lines.append("There are no standard errors, because this problem's loss is not least squares.")
     elif (fit.data.samples <= len(names)).all():
         lines.append("The standard errors are infinite: they need more values per example than there are parameters.")
-    elif (open_ended := np.isinf(stderr)).any():
-        which = ", ".join(name for name, flags in zip(names, open_ended.T, strict=True) if flags.any())
-        lines.append(f"In {count(open_ended.any(1).sum(), 'example')}, the data do not determine all of: {which}.")
-    if fit.model.loss is None and np.isnan(stderr).any():
-        lines.append(
-            f"The budget left no calls for the standard errors of {count(np.isnan(stderr).any(1).sum(), 'example')}."
-        )
+    elif undetermined := np.count_nonzero(np.isinf(stderr).any(1)):
+        which = ", ".join(name for name, errors in zip(names, stderr.T, strict=True) if np.isinf(errors).any())
+        lines.append(f"In {count(int(undetermined), 'example')}, the data do not determine one or more of: {which}.")
+    if fit.model.loss is None and (unpaid := int(np.isnan(stderr).any(1).sum())):
+        lines.append(f"The budget left no calls for the standard errors of {count(unpaid, 'example')}.")
     say(Console(), "\n".join(lines))
     if complaint := fit.complaint():
         warnings.warn(complaint, RuntimeWarning, stacklevel=2)

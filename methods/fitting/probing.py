@@ -37,6 +37,8 @@ class Probe:
         self.low, self.high = np.where(outside, -np.inf, box.low), np.where(outside, np.inf, box.high)
         self.size = np.broadcast_to(box.size, x.shape)
         self.scale = np.minimum(np.maximum(np.abs(x), self.size / 1000), self.high - self.low)
+        self.span = np.minimum(np.maximum(np.abs(x), self.size), self.high - self.low)
+        """A long step for each parameter. `scale` is its magnitude, and follows it far towards zero."""
         self.unpaid = np.zeros(len(x), dtype=bool)
 
     def _simulations(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, Tensor, Data]]:

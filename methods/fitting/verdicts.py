@@ -48,8 +48,9 @@ def judge_least_squares(probe: Probe, linear: Linearization) -> Verdict:
     negligible = NEGLIGIBLE_STEP**2 * loss / np.maximum(data.samples, 1) + rounding
 
     pull = -np.einsum("kij,ki->kj", linear.factor, linear.projection)
-    room = np.where(pull > 0, probe.high - x, x - probe.low) * linear.lengths
-    pinned = (room < np.abs(pull)) & (room * np.abs(pull) <= negligible[:, None])
+    room = np.where(pull > 0, probe.high - x, x - probe.low)
+    pinned = (room * linear.lengths < np.abs(pull)) & (room * linear.lengths * np.abs(pull) <= negligible[:, None])
+    pinned &= room <= probe.span / 1000  # on a plateau, even a far bound promises nothing
     moving = (linear.lengths > 0) & ~pinned
     sides, strengths, axes = linear.directions(moving)
     firm = strengths >= CLEARANCE
@@ -68,7 +69,11 @@ def judge_least_squares(probe: Probe, linear: Linearization) -> Verdict:
         steps = slack[:, None] * np.array([0.1, -0.1, 0.01, -0.01])[:, None]
         minimum[rows] = ~(probe.losses(steps, rows) < (loss - negligible)[rows, None]).any(1)
     flat = probe.free & (linear.lengths == 0) & inexact[:, None]
-    minimum &= ~(flat.any(1) & (linear.lengths == 0).all(1)) & (data.samples > 0)
+    rows, columns = np.nonzero(flat & minimum[:, None])
+    if len(rows):  # the slope also vanishes at the bottom of a parabola
+        steps = eps**0.25 * probe.span[rows, None] * np.eye(x.shape[1])[columns, None] * [[1], [-1]]
+        flat[rows, columns] = ~(probe.losses(steps, rows) > (loss + rounding)[rows, None]).all(1)
+    minimum &= ~(flat.any(1) & (flat == probe.free).all(1)) & (data.samples > 0)
     rows, columns = np.nonzero(flat & minimum[:, None])
     if len(rows):
         minimum[rows[_matters_elsewhere(probe, rows, columns, loss[rows], rounding[rows])]] = False
@@ -112,9 +117,8 @@ def _matters_elsewhere(
 def judge_any_loss(probe: Probe, loss: np.ndarray) -> Verdict:
     """With no residuals to go by: no short step along an axis gains, and the loss is not flat."""
     (k, d), eps = probe.x.shape, probe.model.eps
-    span = np.where(np.isfinite(probe.high - probe.low), probe.high - probe.low, np.maximum(probe.scale, probe.size))
     shares = np.outer([1e-2, 1e-3, 1e-4, 1e-6], [1, -1]).ravel()
-    steps = (shares[:, None, None] * np.eye(d)).reshape(-1, d) * span[:, None]
+    steps = (shares[:, None, None] * np.eye(d)).reshape(-1, d) * probe.span[:, None]
     rise = (probe.losses(steps, np.arange(k)) - loss[:, None]).reshape(k, len(shares), d)
     steepest = np.nan_to_num(np.abs(rise), posinf=0).max(1)
     negligible = max(1e-7, 100 * eps) * np.abs(loss) + eps**0.5 * steepest.max(1)

@@ -1,6 +1,7 @@
 """Finding the header and the examples among the rows of a text file or a sheet."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -23,7 +24,7 @@ class Row(NamedTuple):
 def filled_rows(rows: Iterable[Row], source: str) -> list[Row]:
     kept, examples = [], 0
     for row in rows:
-        if any(row.cells):
+        if any(row.cells) and not row.cells[0].startswith("```"):
             kept.append(row)
             examples += not row.cells[0].startswith("# ")
             check_examples(source, examples, so_far=True)
@@ -39,7 +40,8 @@ def table_of(rows: list[Row], source: str, delimiter: str = "") -> Table:
     for number, row in enumerate(body, 1):
         if len(row.cells) <= last or any(map(is_number, row.cells[width:])):
             raise InputError(
-                f"{source}, row {number} (line {row.line}): {len(row.cells)} values, where other rows have {width}"
+                f"{source}, row {number} (line {row.line}): {len(row.cells)} values, where other rows have {width}; "
+                "mend the row, or begin it with # if it is a remark"
             )
     filled = [k for k in range(max(widths)) if any(k < len(row.cells) and row.cells[k] for row in body)]
     counted = all(row.cells[0] == str(number) for number, row in enumerate(body, 1))
@@ -69,7 +71,7 @@ def _is_comment(row: Row) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    return any(map(is_unit, cells)) and all(is_unit(cell) or cell in ("", "-") for cell in cells)
+    return all(is_unit(cell) or cell in ("", "-") for cell in cells)
 
 
 def _names(row: Row, width: int) -> list[str]:
@@ -112,6 +114,11 @@ def _header_and_body(rows: list[Row], source: str) -> tuple[list[str], list[Row]
             for name, unit in zip(above[place], units + [""] * len(above[place]), strict=False)
         ]
         first = next((k for k in range(wide[-1] + 1, first) if not _is_units(above[k])), first)
+    for row in rows[:first]:
+        if set(row.cells) <= {"", "-"}:
+            warnings.warn(
+                f"{source}, line {row.line}: the dashes are taken for units, not for an example", stacklevel=2
+            )
     if not header and len(rows) > first + 1 and _counts_columns(rows[first], source):
         header, first = rows[first].cells, first + 1
     return header, [row for row in rows[first:] if not _is_comment(row)]

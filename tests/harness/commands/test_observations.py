@@ -47,6 +47,28 @@ def read(tmp_path, content, problem="robotic-arm", **context):
         "Y,X\n-0.25,1.5\n0.5,1.75\n0.125,1\n",
         "t-1,t-0\n1.5,-0.25\n1.75,0.5\n1,0.125\n",
         "x,y\nm,m\n1.5,-0.25\n1.75,0.5\n1,0.125\n",
+        "```csv\nx,y\n1.5,-0.25\n1.75,0.5\n1,0.125\n```\n",
+        *(
+            f"{header}\n-0.25,1.5\n0.5,1.75\n0.125,1\n"
+            for header in (
+                "tip_y,tip_x",
+                "y (m),x (m)",
+                "Y [mm],X [mm]",
+                "y_mm,x_mm",
+                "y/m,x/m",
+                "posY,posX",
+                "ypos,xpos",
+                "y1,x1",
+                "height y,reach x",
+                "target_y [m],target_x [m]",
+                "target_1 (m),target_0 (m)",
+                "y,x\nm,m",
+                "y,x\n[furlong],[furlong]",
+                "y,x\n,m",
+                "Arm,day 3\ny,x\nm,m\nupwards,forwards",
+                "tip,tip\ny,x",
+            )
+        ),
     ],
 )
 def test_files_as_people_save_them(tmp_path, content):
@@ -74,6 +96,11 @@ def test_files_as_people_save_them(tmp_path, content):
         ("a,1.5,2\nb,1.5,2\nTotal,3,4\n", 'row 3.*"Total" sums up'),
         ("lag2,lag1\n1.5,2\n", "order is in doubt"),
         ("2 m,0.1 m\n1.5,2\n", 'row 1.*"2 m" is not a finite number'),
+        ("x,y,load\n1.5,high,2\n", "3 values"),
+        ("a,b,load\n1.5,2 m,2\n1.5,3 m,2\n", "3 values"),
+        ("a,b\n1.5,high\n1.5,low\n", '"high" is not a finite number'),
+        ("a,b,note\n1.5,2,ok\n1.5,2,\n3,4,Total\n", '"Total" sums up'),
+        ("1.5,2\n1.5,\x002\n", "line 2: a NUL character"),
         ("", "no row of numbers"),
         (pickle.dumps(ARM), "pickles are never loaded"),
         (b"PAR1 cut off", "cannot be read"),
@@ -83,6 +110,31 @@ def test_files_as_people_save_them(tmp_path, content):
 def test_flaws_are_named_with_their_row(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "assumed"),
+    [
+        ("x,y,note\n1.5,-0.25,first try\n1.75,0.5,\n1,0.125,3\n", 'remarks and left out: column "note"'),
+        ("x,y,note\n1.5,-0.25\n1.75,0.5,slow, but fine\n1,0.125\n", "remarks"),
+        ("x,y\n1.5,-0.25,a\n1.75,0.5,b\n1,0.125,c\n", "remarks and left out: column 3"),
+        ('x,y,note\n"1",1.5,-0.25,a\n"2",1.75,0.5,b\n"3",1,0.125,c\n', "remarks"),
+        ("y,day,x\n-0.25,2024-01-02,1.5\n0.5,2024-01-03,1.75\n0.125,2024-01-04,1\n", "remarks"),
+        ("x,y\n-,-\n1.5,-0.25\n1.75,0.5\n1,0.125\n", "line 2: the dashes are taken for units"),
+        ("x,y\nm,mm\n1.5,-0.25\n1.75,0.5\n1,0.125\n", "mixes the units m, mm"),
+        ("x;y\nµm;µm\n1,5;-0,25\n1,75;0,5\n1;0,125\n".encode("cp1252"), "line 2.*Windows-1252 was assumed"),
+        ("Ѓ опыт\n1.5,-0.25\n1.75,0.5\n1,0.125\n".encode("cp1251"), "Windows-1252 was assumed"),
+    ],
+)
+def test_what_is_assumed_is_said(tmp_path, content, assumed):
+    with pytest.warns(UserWarning, match=assumed):
+        assert read(tmp_path, content).arrays["target"].tolist() == ARM
+
+
+@pytest.mark.parametrize("names", ["ball_y [m],ball_x [m]", "ball_y_m,ball_x_m", "y_ball,x_ball", "Ball (y),Ball (x)"])
+def test_a_context_with_units_in_its_names(tmp_path, names):
+    observed = read(tmp_path, f"{names},x,y\n0.8,1,2,0.5\n", "billiards")
+    assert observed.arrays["ball"].tolist() == [[1, 0.8]] and observed.arrays["target"].tolist() == [[2, 0.5]]
 
 
 def test_every_format_gives_the_same_target_and_context(tmp_path):
@@ -143,6 +195,7 @@ def test_whatever_pandas_writes_comes_back_exactly(rows, marks, encoding, header
         assert read(Path(folder), text.encode(encoding)).arrays["target"].tolist() == list(map(list, rows))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(derandomize=True, max_examples=300, deadline=None)
 @given(st.text(alphabet='012.,;\t "#e-x\n\n', max_size=24))
 def test_any_text_gives_finite_numbers_or_one_message(text):
