@@ -91,11 +91,7 @@ class Fit:
         posing = Posing(model, data, window, unit, getattr(self.method, "confine", False))
         d, left = posing.dimensions, self.last_call - model.calls
         if d == 0:
-            probe = Probe(model, data, self.box.rows(rows), self.x[rows], self.last_call)
-            self.loss[rows] = np.nan_to_num(
-                probe.losses(np.zeros_like(probe.x)[:, None], rows)[:, 0], nan=np.inf, posinf=np.inf
-            )
-            self.status[rows] = np.where(np.isfinite(self.loss[rows]), CONVERGED, DIVERGED)
+            self._judge(self._score(rows), STUCK)
             return
         judging = (3 * d + 1 if model.loss is None else 8 * d) * len(rows)
         allowed = share * (left - judging if left >= 2 * judging else left)
@@ -117,9 +113,16 @@ class Fit:
         loss = meter_of(task).history.best_loss * unit**2
         better = loss < self.loss[rows]
         self.x[rows[better]], self.loss[rows[better]] = to_numpy(posing.physical(task.best_x))[better], loss[better]
-        if allowed:
-            self.status[rows[np.isinf(self.loss[rows])]] = DIVERGED if task.calls >= len(rows) else OUT_OF_CALLS
-        self._judge(rows[better], OUT_OF_CALLS if exhausted else STUCK)
+        found = np.union1d(rows[better], self._score(rows[np.isinf(self.loss[rows])]))
+        self._judge(found, OUT_OF_CALLS if exhausted else STUCK)
+
+    def _score(self, rows: np.ndarray) -> np.ndarray:
+        """Tell examples that diverge from those that were never simulated. Gives the ones that now have a loss."""
+        for block, probe in probes(self.model, self.data, self.box, self.x, rows, self.last_call):
+            loss = probe.losses(np.zeros_like(probe.x)[:, None], np.arange(len(block)))[:, 0]
+            self.loss[block] = np.where(np.isfinite(loss), loss, np.inf)
+            self.status[block[~probe.unpaid]] = DIVERGED
+        return rows[np.isfinite(self.loss[rows])]
 
     def _judge(self, rows: np.ndarray, failure: str) -> None:
         self._linear.loss[rows], self._degenerate[rows] = np.nan, False

@@ -170,6 +170,11 @@ def test_a_budget_covers_differences_and_verdicts(method, bounds, budget):
     assert result.calls == simulated["rows"] <= 3 * budget and set(result.status) <= {"out-of-calls", "converged"}
 
 
+def test_an_example_that_was_never_simulated_has_not_diverged():
+    result = failing("out-of-calls", decay, NOISY, BOUNDS, method=methods.get("supervised", iterations=1), budget=2)
+    assert set(result.status) == {"out-of-calls"}
+
+
 def test_errors_are_not_computed_from_a_model_that_has_changed():
     gain = [1.0]
     result = solve(lambda x: gain[0] * decay(x), Y, BOUNDS, sigma=1, absolute_sigma=True)
