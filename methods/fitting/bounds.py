@@ -1,6 +1,7 @@
 """Each parameter's bounds, which may be open, equal or an example's own, and the start within them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,12 @@ class Box:
     def width(self) -> np.ndarray:
         return self.high - self.low
 
-    @property
+    @cached_property
     def guess(self) -> np.ndarray:
         """The start for a range whose middle means nothing: the user's, or else one near 1."""
         return self.start if self.chosen else _near_one(self.low, self.high)
 
-    @property
+    @cached_property
     def size(self) -> np.ndarray:
         """A positive magnitude for each parameter, for want of a better one."""
         size = np.where(self.guess != 0, np.abs(self.guess), 1.0)

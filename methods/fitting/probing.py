@@ -139,7 +139,7 @@ def linearize(probe: Probe) -> Linearization:
     slopes /= np.where(lengths > 0, lengths, np.inf)[:, :, None]
     columns[finite, d, : base.shape[1]] = (base - probe.target)[finite]
     loss = np.where(probe.unpaid, np.nan, np.where(finite, lengths_of(columns[:, d]) ** 2 / 2, np.inf))
-    triangle = np.linalg.qr(columns.swapaxes(1, 2), mode="r")[:, :d]
+    triangle = np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r"))[:, :d]
     errors = np.where(lengths > 0, np.maximum(errors, eps**0.5 / CLEARANCE), 1)
     return Linearization(triangle[:, :, :d], triangle[:, :, d], lengths, errors, loss)
 
