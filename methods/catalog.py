@@ -22,6 +22,7 @@ METHODS: Registry[Method] = Registry(
         "l-bfgs": "methods.l_bfgs:LBFGS",
         "cma-es": "methods.cma_es:CMAES",
         "mixture-density": "methods.mixture_density:MixtureDensity",
+        "gauss-newton": "methods.gauss_newton:GaussNewton",
     },
     reserved=10,
 )

@@ -18,8 +18,10 @@ class LevenbergMarquardt(Method):
     """Levenberg-Marquardt on each example's residuals, from the start. A Jacobian costs d calls."""
 
     name = "levenberg-marquardt"
+    version = 2
 
-    max_iterations: PositiveInt = 100
+    max_iterations: PositiveInt | None = None
+    """Evaluations besides those of Jacobians. By default 500 for each parameter."""
 
     def solve(self, task: Task) -> Tensor:
         eps = torch.finfo(task.low.dtype).eps
@@ -54,5 +56,5 @@ class LevenbergMarquardt(Method):
                 ftol=100 * eps,
                 xtol=10 * eps,
                 gtol=np.finfo(float).eps,
-                max_nfev=self.max_iterations,
+                max_nfev=self.max_iterations or 500 * len(example.start),
             ).x

@@ -6,15 +6,9 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from methods.base import Method
-from methods.networks.mixture import BATCH, Mixture, flattened
+from methods.networks.mixture import Mixture, flattened, most_pairs
 from methods.networks.training_data import training_set
 from methods.task import Task, calls_per_example
-
-MOST_PAIRS = 2**17
-MOST_ENTRIES = 2**25
-"""Of all pairs' inputs together, which bounds their memory."""
-EPOCHS = 60
-"""A small training set is not gone through more often than this, or the network would learn it by heart."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,12 +19,13 @@ class MixtureDensity(Method):
 
     refine: bool = True
     training_examples: PositiveInt | None = None
-    """By default half of the budget, or else 256 for each example; at most 131,072."""
-    iterations: PositiveInt = 8000
-    """The most Adam steps."""
-    learning_rate: PositiveFloat = 3e-3
-    hidden: tuple[PositiveInt, ...] = (256, 256, 256)
-    components: PositiveInt = 16
+    """By default half of the budget, or else 256 for each example; at most 262,144."""
+    iterations: PositiveInt | None = None
+    """Adam steps. By default 20 times the root of the number of pairs."""
+    learning_rate: PositiveFloat = 4e-3
+    width: PositiveInt = 128
+    components: PositiveInt | None = None
+    """Gaussians. By default 240 / d, from 2 to 24."""
     samples: PositiveInt | None = None
     """Scored for each example. By default a fifth of the budget, or else 64."""
     spread: PositiveFloat = 0.5
@@ -43,14 +38,12 @@ class MixtureDensity(Method):
         observed = flattened(task.context, task.target)
         samples = self.samples or calls_per_example(task, share=0.2, otherwise=64)
         affordable = task.n * calls_per_example(task, share=0.5, otherwise=256)
-        pairs = training_set(
-            task, self.training_examples or min(affordable, MOST_PAIRS, MOST_ENTRIES // observed.shape[1] + 1)
-        )
+        pairs = training_set(task, self.training_examples or min(affordable, most_pairs(observed)))
         with task.phase("training"):
-            seen = flattened(pairs.context, pairs.target)
-            task.network = network = Mixture(task, seen, pairs.x, self.hidden, self.components)
-            steps = min(self.iterations, EPOCHS * -(-len(seen) // BATCH))
-            for _ in network.train(seen, pairs.x, steps, self.learning_rate):
+            task.network = network = Mixture(
+                task, flattened(pairs.context, pairs.target), pairs.x, self.width, self.components
+            )
+            for _ in network.train(self.iterations or round(20 * len(pairs.x) ** 0.5), self.learning_rate):
                 task.record(lambda: network.predict(task.context, task.target))
         task.loss(network.predict(task.context, task.target))
         for first in range(1, samples, 16):

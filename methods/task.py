@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from methods.machinery.meter import Limit, Meter
-from methods.machinery.objective import Evaluation, Extra, Objective
+from methods.machinery.objective import Evaluation, Extra, Objective, OtherLoss
 from problems.base import Context, Examples, Pairs, Problem
 from problems.seeds import derive_seed
 
@@ -107,6 +107,13 @@ class Task:
     def loss_and_gradient(self, x: Points, index: Index = None) -> tuple[Tensor, Tensor]:
         """`loss` and its gradient (k, d), which is zero where either is not finite."""
         return self._evaluate(x, index, "gradient")
+
+    def other_loss_and_gradient(self, other: OtherLoss, x: Points, index: Index = None) -> tuple[Tensor, Tensor]:
+        """As `loss_and_gradient`, of your own `other(output, target)`. Best points still follow the problem's loss."""
+        loss, both = self._evaluate(x, index, other)
+        if not len(loss):
+            return loss, both
+        return torch.where(loss.isfinite() & both[:, -1].isfinite(), both[:, -1], torch.inf), both[:, :-1]
 
     def loss_and_output(self, x: Points, index: Index = None) -> tuple[Tensor, Tensor]:
         """`loss` and the simulator's output, neither differentiable."""

@@ -1,11 +1,10 @@
 """Where to descend from next. Each way gives one start, in the unit cube, for each example in `index`."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 
-from methods.auto.space import Landscape
+from methods.auto.turns import Way
+from methods.descent.space import Landscape
 from methods.machinery.meter import to_numpy
 
 SHORTLIST = 32
@@ -13,31 +12,44 @@ SHORTLIST = 32
 POOL = 16384
 """The most points in one screening that all examples share."""
 BATCH = 4096
+JUMPS = 64
+COMPARED = 2048
+"""The most examples among which similar ones are looked for."""
 
 
 class Starts:
-    def __init__(self, landscape: Landscape, rng: np.random.Generator) -> None:
+    def __init__(self, landscape: Landscape, sharing: bool) -> None:
         task = landscape.task
-        self._landscape, self._rng = landscape, rng
-        self._points, self._losses = (
-            np.full((task.n, SHORTLIST, task.d), 0.5),
-            np.full((task.n, SHORTLIST), np.inf),
-        )
-        self._screened = np.ones(task.n)
+        self._landscape, self.rng = landscape, landscape.space.rng
+        # Zeros take no memory until they are written, and in an easy set most examples are never screened.
+        self._points, self._losses = np.zeros((task.n, SHORTLIST, task.d)), np.full((task.n, SHORTLIST), np.inf)
+        self._screened, self._winning_jumps = np.ones(task.n), np.zeros((0, task.d))
+        self._nearest: np.ndarray | None = None
+        same_context = all((value == value[:1]).all() for value in task.context.values())
+        self._shares_simulations = sharing and task.least_squares and same_context
 
-    @property
-    def incumbents(self) -> np.ndarray:
-        return self._landscape.space.to_unit(to_numpy(self._landscape.task.best_x))
+    def incumbents(self, index: np.ndarray) -> np.ndarray:
+        return self._landscape.space.to_unit(to_numpy(self._landscape.task.best_x)[index])
+
+    def given(self, index: np.ndarray) -> np.ndarray:
+        return self._landscape.space.to_unit(to_numpy(self._landscape.task.start)[index]).clip(0, 1)
+
+    def note(self, ends: np.ndarray, index: np.ndarray, winning_jumps: np.ndarray) -> None:
+        """Where descents ended, and how far from their examples' incumbents those ended that beat them."""
+        self._strike_off(ends, index)
+        self._winning_jumps = np.concatenate([winning_jumps, self._winning_jumps])[:JUMPS]
 
     def screen(self, index: np.ndarray, count: int) -> None:
         """Spend `count` calls per example on quasi-random points, and shortlist the best."""
         task, space = self._landscape.task, self._landscape.space
-        if task.context or not task.least_squares:
+        if not len(index):
+            return
+        if not self._shares_simulations:
             points = np.broadcast_to(space.spread(count), (len(index), count, task.d))
             self._shortlist(index, points, self._score(index, points))
             self._screened[index] += count
             return
-        # With no context, one simulation can be held against every example's target.
+        # With one context for all, one simulation can be held against every example's target.
         pool = space.spread(min(count * len(index), POOL))
         targets = to_numpy(task.target).reshape(task.n, -1)[index]
         centre = targets.mean(0)
@@ -52,10 +64,11 @@ class Starts:
         """The best screened point not yet used. Its close neighbours are struck off with it."""
         best = self._losses[index].argmin(1)
         starts, spent = self._points[index, best], np.isinf(self._losses[index, best])
-        self.strike_off(starts, index)
+        self._strike_off(starts, index)
         return np.where(spent[:, None], self.anywhere(index), starts)
 
-    def strike_off(self, points: np.ndarray, index: np.ndarray) -> None:
+    def _strike_off(self, points: np.ndarray, index: np.ndarray) -> None:
+        points, index = points[self._screened[index] > 1], index[self._screened[index] > 1]
         spacing = np.minimum(self._screened[index] ** (-1 / points.shape[1]), 0.2)
         rows, close = np.nonzero(np.abs(self._points[index] - points[:, None]).max(2) <= spacing[:, None])
         self._losses[index[rows], close] = np.inf
@@ -69,16 +82,16 @@ class Starts:
         n = self._landscape.task.n
         if n == 1:
             return self.anywhere(index)
-        similar = self._neighbours[index[:, None], self._rng.integers(self._neighbours.shape[1], size=(len(index), 4))]
-        others = (index[:, None] + self._rng.integers(1, n, size=(len(index), 4))) % n
-        return self._best_of(index, self.incumbents[np.hstack([similar, others])].clip(0, 1))
+        similar = self.rng.permuted(self._neighbours(index), axis=1)[:, :4]
+        others = (index[:, None] + self.rng.integers(1, n, size=(len(index), 4))) % n
+        return self._best_of(index, self.incumbents(np.hstack([similar, others])).clip(0, 1))
 
     def scanned(self, index: np.ndarray) -> np.ndarray:
         """The best other point on a line through the incumbent, along one axis."""
         count, rows = 12, np.arange(len(index))
-        points = self.incumbents[index, None].clip(0, 1).repeat(count, 1)
-        axis = self._rng.integers(points.shape[2], size=len(index))
-        shifts = (np.arange(count) + 0.5 + self._rng.random((len(index), 1))) / (count + 1)
+        points = self.incumbents(index)[:, None].clip(0, 1).repeat(count, 1)
+        axis = self.rng.integers(points.shape[2], size=len(index))
+        shifts = (np.arange(count) + 0.5 + self.rng.random((len(index), 1))) / (count + 1)
         points[rows, :, axis] = (points[rows, :, axis] + shifts) % 1
         return self._best_of(index, points)
 
@@ -90,11 +103,41 @@ class Starts:
         """A jump that mostly stays in the incumbent's basin: from 0.2% to 3% of the cube."""
         return self._jumped(index, -2.7, -1.5)
 
+    def echoed(self, index: np.ndarray) -> np.ndarray:
+        """The best of some jumps that have won for other examples, forwards or backwards: minima often repeat."""
+        if not len(self._winning_jumps):
+            return self.hopped(index)
+        by_length = self._winning_jumps[np.linalg.norm(self._winning_jumps, axis=1).argsort()]
+        # Short ones are preferred, since they serve whichever way an example's answer lies.
+        jumps = by_length[(self.rng.random((len(index), 2)) ** 3 * len(by_length)).astype(int)]
+        return self._best_of(index, (self.incumbents(index)[:, None] + np.hstack([jumps, -jumps])).clip(0, 1))
+
+    def leapt(self, index: np.ndarray) -> np.ndarray:
+        """A long jump from the incumbent, which moves a point by 30% to all of the cube's side."""
+        here = self.incumbents(index)
+        lengths = self.rng.uniform(0.3, 1, (len(index), 1)) / np.sqrt(here.shape[1])
+        return (here + lengths * self.rng.normal(size=here.shape)).clip(0, 1)
+
+    def near_given(self, index: np.ndarray) -> np.ndarray:
+        given = self.given(index)
+        return (given + 0.03 * self.rng.normal(size=given.shape)).clip(0, 1)
+
+    def crossed(self, way: Way, contiguous: bool) -> Way:
+        """The incumbent with some of its parameters from another way's start: often only a part of it is wrong."""
+
+        def cross(index: np.ndarray) -> np.ndarray:
+            u, d = way(index), self._landscape.task.d
+            shift, share = self.rng.random((2, len(index), 1))
+            places = (np.arange(d) / d + shift) % 1 if contiguous else self.rng.random(u.shape)
+            return np.where(places < 0.2 + 0.4 * share, u, self.incumbents(index).clip(0, 1))
+
+        return cross
+
     def _jumped(self, index: np.ndarray, least_exponent: float, most_exponent: float) -> np.ndarray:
-        here = self.incumbents[index]
-        lengths = 10 ** self._rng.uniform(least_exponent, most_exponent, (len(index), 1))
+        here = self.incumbents(index)
+        lengths = 10 ** self.rng.uniform(least_exponent, most_exponent, (len(index), 1))
         margin = self._landscape.space.margin
-        return (here + lengths * self._rng.normal(size=here.shape)).clip(-margin, 1 + margin)
+        return (here + lengths * self.rng.normal(size=here.shape)).clip(-margin, 1 + margin)
 
     def _score(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Losses (examples, k) of points (examples, k, d); all examples first, in case calls run out."""
@@ -110,17 +153,20 @@ class Starts:
         kept = np.arange(len(index))[:, None], losses.argsort(1, kind="stable")[:, :SHORTLIST]
         self._points[index], self._losses[index] = points[kept], losses[kept]
 
-    @cached_property
-    def _neighbours(self) -> np.ndarray:
-        """For each example, the eight others with the closest context and target."""
-        task, parts = self._landscape.task, []
-        for observed in (*task.context.values(), task.target):
-            flat = torch.from_numpy(to_numpy(observed).reshape(task.n, -1)).nan_to_num(0, 0, 0)
-            flat = flat - flat.mean(0)
-            parts.append(flat / flat.norm().clamp(min=1e-300))
-        features = torch.cat(parts, 1)
-        nearest = [
-            torch.cdist(block, features).topk(min(9, task.n), largest=False).indices[:, 1:]
-            for block in features.split(1024)
-        ]
-        return torch.cat(nearest).numpy()
+    def _neighbours(self, index: np.ndarray) -> np.ndarray:
+        """For each of these examples, the eight others with the closest context and target."""
+        task, count = self._landscape.task, min(9, self._landscape.task.n)
+        if self._nearest is None:
+            self._nearest = np.full((task.n, count - 1), -1)
+        for rows in np.array_split(new := index[self._nearest[index, 0] < 0], len(new) // BATCH + 1):
+            compared, parts = np.arange(0, task.n, -(-task.n // COMPARED)), []
+            for observed in (*task.context.values(), task.target) if len(rows) else ():
+                flat = to_numpy(observed[np.r_[compared, rows]]).reshape(len(compared) + len(rows), -1)
+                flat = torch.from_numpy(flat).nan_to_num(0, 0, 0)
+                parts.append((flat - flat.mean(0)) / (flat - flat.mean(0)).norm().clamp(min=1e-300))
+            if parts:
+                others, own = torch.cat(parts, 1).split([len(compared), len(rows)])
+                self._nearest[rows] = compared[
+                    torch.cdist(own, others).topk(count, largest=False).indices[:, 1:].numpy()
+                ]
+        return self._nearest[index]

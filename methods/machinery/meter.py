@@ -12,7 +12,7 @@ from torch import Tensor
 
 from methods.machinery.clock import Clock
 from methods.machinery.history import History
-from methods.machinery.objective import Evaluation, Extra, Objective
+from methods.machinery.objective import Evaluation, Extra, Objective, has_gradient
 
 _MOST_PENDING, _MOST_PENDING_NUMBERS = 256, 2**22
 
@@ -80,7 +80,7 @@ class Meter:
             raise OutOfCalls
         result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
         self._note(x, result.loss, rows)
-        self.charge(len(x), extra == "gradient")
+        self.charge(len(x), has_gradient(extra))
         if self.advance():
             self.history.checkpoint(self.calls, self.clock.read())
         return result

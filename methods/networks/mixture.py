@@ -1,85 +1,119 @@
 """A mixture density network (Bishop, 1994): from what is observed to a distribution of the parameters."""
 
-import math
 from collections.abc import Iterator
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from methods.networks.features import Standardizer
-from methods.networks.options import adam
+from methods.networks.layers import PREDICTED_AT_ONCE
+from methods.networks.options import adam, seeded
 from methods.task import Task
 from problems.base import Context
 
 BATCH = 256
 CLIPPED = 10.0
 """Standardised inputs are cut off here."""
+NARROWEST = 0.15
+"""Of a Gaussian, in deviations of the prior. Narrower ones would spend the training on parameters that are easy."""
+OUTPUTS = 240
+"""Gaussians times parameters, by default. In few dimensions, the answers that fit are far apart and need one each."""
+
+Gaussians = tuple[Tensor, Tensor, Tensor]
+"""The logarithms of their weights (k, c), and their means and deviations (k, c, d)."""
 
 
 def flattened(context: Context, target: Tensor) -> Tensor:
     return torch.cat([part.reshape(len(target), -1) for part in (*context.values(), target)], 1)
 
 
+def most_pairs(observed: Tensor) -> int:
+    """As many as take 256 MB, but no more than the training can use."""
+    return min(2**18, 2**25 // observed.shape[1] + 1)
+
+
+class _Gated(nn.Module):
+    """A residual block with a gated linear unit (Shazeer, 2020), which learns products sooner than a plain layer."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm, self.inner, self.outer = nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.Linear(width, width)
+
+    def forward(self, values: Tensor) -> Tensor:
+        gate, passed = self.inner(self.norm(values)).chunk(2, 1)
+        return values + self.outer(functional.silu(gate) * passed)
+
+
 class Mixture:
-    """Gaussians with diagonal covariances. `observed` (k, m) and `x` (k, d) set the scales of both."""
+    """Gaussians with diagonal covariances, to be trained on `observed` (k, m) and `x` (k, d)."""
 
-    def __init__(self, task: Task, observed: Tensor, x: Tensor, hidden: tuple[int, ...], components: int) -> None:
-        self._task, self._components = task, components
-        self._input, self._output = Standardizer(observed[:8192].double(), True), Standardizer(x[:8192].double(), True)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(task.draw_seed())
-            widths = [observed.shape[1], *hidden]
-            layers = [module for pair in pairwise(widths) for module in (nn.Linear(*pair), nn.SiLU())]
-            self.module = nn.Sequential(*layers, nn.Linear(widths[-1], components * (1 + 2 * x.shape[1])))
+    def __init__(
+        self, task: Task, observed: Tensor, x: Tensor, width: int = 128, components: int | None = None
+    ) -> None:
+        self._task, self._components = task, components or min(24, max(2, OUTPUTS // task.d))
+        self._input, self._output = (Standardizer(each[:PREDICTED_AT_ONCE].double(), True) for each in (observed, x))
+        self._inputs = torch.cat([self._scaled(part) for part in observed.split(PREDICTED_AT_ONCE)])
+        self._wanted, outputs = self._output(x).float(), self._components * (1 + 2 * task.d)
+        with seeded(task):
+            first, blocks = nn.Linear(observed.shape[1], width), [_Gated(width) for _ in range(3)]
+            self.module = nn.Sequential(first, *blocks, nn.LayerNorm(width), nn.Linear(width, outputs))
         self.module.float().to(x.device)
-        self._initial = {name: weight.detach().clone() for name, weight in self.module.named_parameters()}
+        self._initial = {
+            layer: layer.weight.detach().clone() for layer in self.module.modules() if isinstance(layer, nn.Linear)
+        }
 
-    def train(self, observed: Tensor, x: Tensor, steps: int, learning_rate: float) -> Iterator[None]:
+    def train(self, steps: int, learning_rate: float = 4e-3) -> Iterator[None]:
         """Maximum likelihood, with a rate that rises briefly and then falls to zero. Yields before each step."""
-        inputs, wanted = torch.cat([self._scaled(part) for part in observed.split(8192)]), self._output(x).float()
-        optimizer = adam(self.module, learning_rate)
+        optimizer, size = adam(self.module, learning_rate), len(self._wanted)
         for step in range(steps):
             yield
             optimizer.param_groups[0]["lr"] = learning_rate * min((step + 1) / 50, 1, 2 * (1 - step / steps))
-            rows = torch.randint(len(x), (min(BATCH, len(x)),), generator=self._task.rng).to(x.device)
-            logit, mean, log_deviation = self._parts(inputs[rows])
-            misfit = (0.5 * ((wanted[rows, None] - mean) * (-log_deviation).exp()).square() + log_deviation).sum(2)
+            rows = torch.randint(size, (min(BATCH, size),), generator=self._task.rng).to(self._wanted.device)
             optimizer.zero_grad()
-            (-(logit.log_softmax(1) - misfit).logsumexp(1).mean()).backward()
-            nn.utils.clip_grad_norm_(self.module.parameters(), 1.0)
+            (-_log_density(self._gaussians(self._inputs[rows]), self._wanted[rows]).mean()).backward()
             optimizer.step()
 
     @torch.no_grad()
     def samples(self, observed: Tensor, count: int, spread: float = 1.0) -> Tensor:
         """(count, k, d), with each Gaussian narrowed by the factor `spread`."""
-        logit, mean, log_deviation = self._parts(self._scaled(observed))
+        log_weight, mean, deviation = self._gaussians(self._scaled(observed))
         luck = torch.rand(len(mean), count, generator=self._task.rng).to(mean)
-        chosen = torch.searchsorted(logit.softmax(1).cumsum(1), luck).clamp(max=self._components - 1).T
+        chosen = torch.searchsorted(log_weight.exp().cumsum(1), luck).clamp(max=self._components - 1).T
         rows = torch.arange(len(mean), device=mean.device)
         noise = torch.randn(count, *mean[:, 0].shape, generator=self._task.rng).to(mean)
-        return self._physical(mean[rows, chosen] + spread * log_deviation[rows, chosen].exp() * noise)
+        return self._physical(mean[rows, chosen] + spread * deviation[rows, chosen] * noise)
+
+    @torch.no_grad()
+    def log_density(self, observed: Tensor, x: Tensor) -> Tensor:
+        """(count, k) for points (count, k, d), up to a constant."""
+        gaussians = self._gaussians(self._scaled(observed))
+        return torch.stack([_log_density(gaussians, self._output(points).float()) for points in x])
 
     @torch.no_grad()
     def predict(self, context: Context, target: Tensor) -> Tensor:
         """The mean of each example's heaviest Gaussian."""
-        logit, mean, _ = self._parts(self._scaled(flattened(context, target)))
-        return self._physical(mean[torch.arange(len(mean), device=mean.device), logit.argmax(1)])
+        log_weight, mean, _ = self._gaussians(self._scaled(flattened(context, target)))
+        return self._physical(mean[torch.arange(len(mean), device=mean.device), log_weight.argmax(1)])
 
     def weight_change(self) -> dict[str, float]:
-        return {
-            name: float((now.detach() - self._initial[name]).abs().mean())
-            for name, now in self.module.named_parameters()
-        }
+        changes = ((layer.weight.detach() - before).abs().mean() for layer, before in self._initial.items())
+        return {f"dense.{place}.weight": float(change) for place, change in enumerate(changes)}
 
     def _scaled(self, observed: Tensor) -> Tensor:
         return self._input(observed).float().nan_to_num(0).clamp(-CLIPPED, CLIPPED)
 
-    def _parts(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _gaussians(self, inputs: Tensor) -> Gaussians:
         logit, rest = self.module(inputs).tensor_split([self._components], 1)
         mean, raw = rest.reshape(len(inputs), 2, self._components, -1).unbind(1)
-        return logit, mean, functional.hardtanh(raw, math.log(1e-3), 2.0)
+        return logit.log_softmax(1), mean, NARROWEST + functional.softplus(raw)
 
     def _physical(self, scaled: Tensor) -> Tensor:
         return self._output.undo(scaled).to(self._task.low).nan_to_num(0).clamp(self._task.low, self._task.high)
+
+
+def _log_density(gaussians: Gaussians, x: Tensor) -> Tensor:
+    log_weight, mean, deviation = gaussians
+    terms = log_weight - (0.5 * ((x[:, None] - mean) / deviation).square() + deviation.log()).sum(2)
+    # Gaussians that are far off would pass back subnormal gradients, which are slow and change nothing.
+    return terms.clamp(min=terms.detach().amax(1, keepdim=True) - 25).logsumexp(1)

@@ -1,7 +1,8 @@
 """What the three network methods share: their options, and how a network is made and trained."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -47,8 +48,7 @@ class NetworkMethod(Method):
 
     def initialized(self, make: Callable[[], nn.Module], task: Task) -> nn.Module:
         """A network on the task's device, with weights that depend on the task's generator alone."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(task.draw_seed())
+        with seeded(task):
             network = make().float()
             layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv2d)]
             for layer in layers:
@@ -60,6 +60,14 @@ class NetworkMethod(Method):
                     nn.init.zeros_(layer.weight)
                     nn.init.zeros_(layer.bias)
         return network.to(task.low.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+@contextmanager
+def seeded(task: Task) -> Iterator[None]:
+    """Layers that are made in this block draw their weights from the task's generator."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(task.draw_seed())
+        yield
 
 
 def adam(network: nn.Module, learning_rate: float) -> torch.optim.Adam:

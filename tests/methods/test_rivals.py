@@ -65,7 +65,7 @@ def test_a_mixture_keeps_both_answers_where_their_mean_is_wrong(run):
         def forward(self, x, context):
             return x**2
 
-    _, task, _ = run(Square(), "mixture-density", 1, training_examples=2048, hidden=(32, 32), components=4)
+    _, task, _ = run(Square(), "mixture-density", 1, training_examples=2048, iterations=400, width=16, components=4)
     samples = task.network.samples(torch.tensor([[0.49]]), 400).flatten()
     assert (samples.abs() - 0.7).abs().median() < 0.03 and 0.3 < (samples > 0).double().mean() < 0.7
 

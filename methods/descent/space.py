@@ -1,31 +1,37 @@
-"""The unit cube in which `auto` works, so that no parameter's unit matters."""
+"""The unit cube in which a descent works, so that no parameter's unit matters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.stats import qmc
 
 from methods.machinery.meter import to_numpy
+from methods.machinery.objective import OtherLoss
 from methods.task import Task
 
 LOGARITHMIC_RATIO = 100
 """A positive range whose ends are further apart than this factor is searched on a logarithmic axis."""
 MARGIN = 0.15
 """How far a search may leave ranges that are no hard bounds: noise can move a minimum out of them."""
-JACOBIAN_ENTRIES = 2**24
-"""The most entries of Jacobians that are held at once."""
+JACOBIAN_ENTRIES = 2**18
+"""The most entries of Jacobians that are held at once: few enough to stay in the processor's cache."""
 
 
 class Space:
     def __init__(self, low: np.ndarray, high: np.ndarray, confined: bool, rng: np.random.Generator) -> None:
-        self.low, self.high, self._rng = low, high, rng
-        self._confined, self.margin = confined, 0.0 if confined else MARGIN
+        self.low, self.high, self.rng = low, high, rng
+        self.confined, self.margin = confined, 0.0 if confined else MARGIN
         self._logarithmic = (low > 0) & (high > LOGARITHMIC_RATIO * low)
         self._origin = self._warped(low)
         self._extent = self._warped(high) - self._origin
-        self._sobol = qmc.Sobol(len(low), rng=rng)
-        self._sobol.random(1)  # SciPy warns unless the first draw is a power of two
+
+    @cached_property
+    def _sobol(self) -> qmc.Sobol:
+        sobol = qmc.Sobol(len(self.low), rng=self.rng)
+        sobol.random(1)  # SciPy warns unless the first draw is a power of two
+        return sobol
 
     def _warped(self, x: np.ndarray) -> np.ndarray:
         return np.where(self._logarithmic, np.log(np.maximum(x, np.finfo(float).tiny)), x)
@@ -35,8 +41,8 @@ class Space:
 
     def to_physical(self, u: np.ndarray) -> np.ndarray:
         warped = self._origin + u * self._extent
-        x = np.where(self._logarithmic, np.exp(warped), warped)
-        return x.clip(self.low, self.high) if self._confined else x  # rounding must not cross a bound
+        x = np.where(self._logarithmic, np.exp(warped), warped) if self._logarithmic.any() else warped
+        return x.clip(self.low, self.high) if self.confined else x  # rounding must not cross a bound
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         """dx/du at these physical points."""
@@ -46,7 +52,7 @@ class Space:
         """The next quasi-random points. On a logarithmic axis, a quarter are even in x instead."""
         u = self._sobol.random(count)
         linear = self.to_unit(self.low + u * (self.high - self.low))
-        return np.where(self._rng.random(u.shape) < 0.25, linear, u)
+        return np.where(self.rng.random(u.shape) < 0.25, linear, u)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,11 @@ class Landscape:
     task: Task
     space: Space
 
+    @staticmethod
+    def of(task: Task, confined: bool) -> "Landscape":
+        rng = np.random.default_rng(task.draw_seed())
+        return Landscape(task, Space(to_numpy(task.low), to_numpy(task.high), confined, rng))
+
     @property
     def eps(self) -> float:
         return torch.finfo(self.task.low.dtype).eps
@@ -63,9 +74,13 @@ class Landscape:
     def loss(self, u: np.ndarray, index: np.ndarray) -> np.ndarray:
         return to_numpy(self.task.loss(self.space.to_physical(u), index))
 
-    def loss_and_gradient(self, u: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def loss_and_gradient(
+        self, u: np.ndarray, index: np.ndarray, other: OtherLoss | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         x = self.space.to_physical(u)
-        loss, gradient = self.task.loss_and_gradient(x, index)
+        loss, gradient = (
+            self.task.other_loss_and_gradient(other, x, index) if other else self.task.loss_and_gradient(x, index)
+        )
         return to_numpy(loss).copy(), to_numpy(gradient) * self.space.slope(x)
 
     def outputs(self, u: np.ndarray, index: np.ndarray) -> np.ndarray:

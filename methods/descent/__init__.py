@@ -1,0 +1,1 @@
+"""The batched local search that `gauss-newton` and `auto` share."""
