@@ -18,6 +18,7 @@ import traceback
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 
+import speed_fits
 import speed_growth
 import speed_peers
 
@@ -26,7 +27,8 @@ import problems
 from harness.cell.measure import measure
 from harness.cell.provenance import cpu_model
 
-ROWS = (*speed_peers.ROWS, "growth", "memory")
+COMPARISONS = speed_peers.ROWS | speed_fits.ROWS
+ROWS = (*COMPARISONS, "growth", "memory", "many-fits")
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -58,7 +60,7 @@ def main() -> None:
     # The first cell tunes the allocator for the process. This way all rows get that, peers included.
     measure(problems.get("robotic-arm"), methods.get("bfgs"), n=1, seed=0)
 
-    if compared := [make for name, make in speed_peers.ROWS.items() if name in chosen]:
+    if compared := [make for name, make in COMPARISONS.items() if name in chosen]:
         headings = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Notes"]
         print_table(headings, (comparison_row(row) for make in compared for row in make()))
     if "growth" in chosen:
@@ -83,6 +85,12 @@ def main() -> None:
         rows = (
             [name, str(problems.get(name).chunk_size), *(f"{peak / 1e6:.0f} MB" for peak in peaks)]
             for name, peaks in speed_growth.memory_growth()
+        )
+        print_table(headings, rows)
+    if "many-fits" in chosen:
+        headings = ["Noisy peaks", *(f"N={n:,}" for n in speed_growth.FIT_SIZES), "Peak memory of the process"]
+        rows = (
+            [name, *map(duration, seconds), f"{peak / 1e6:.0f} MB"] for name, seconds, peak in speed_growth.fit_growth()
         )
         print_table(headings, rows)
     print(f"\nMeasured in {time.perf_counter() - began:.0f} s.")

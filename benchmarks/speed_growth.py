@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import torch
+from speed_fits import fit, peaks
+from speed_peers import timed
 
 import methods
 import problems
@@ -17,6 +20,7 @@ from methods.machinery.objective import Objective
 
 SIZES = (256, 2560)
 MEMORY_SIZES = (16, 256, 2560)
+FIT_SIZES = (10_000, 100_000)
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,18 @@ def memory_growth() -> Iterator[tuple[str, list[int]]]:
         # A fresh process, because memory that this one has freed would be used again unseen.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             yield name, pool.submit(_peaks, name).result()
+
+
+def fit_growth() -> Iterator[tuple[str, list[float], int]]:
+    """The seconds of `methods.solve` for each of FIT_SIZES, and the bytes that its process took in all."""
+    for method in ("gauss-newton", "auto"):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield method, *pool.submit(_fits, method).result()
+
+
+def _fits(method: str) -> tuple[list[float], int]:
+    seconds = [timed(partial(fit, method, *peaks(n)))[0] for n in (8, *FIT_SIZES)]
+    return seconds[1:], _peak_bytes()
 
 
 def _peaks(name: str) -> list[int]:

@@ -22,7 +22,7 @@ class GaussNewton(Method):
     confine: bool = False
     """Whether the ranges are hard bounds."""
     max_iterations: PositiveInt | None = None
-    """By default 200 for each parameter, and at least 1000."""
+    """By default 200 for each parameter, and at least 5000."""
 
     def solve(self, task: Task) -> Tensor:
         with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ class MixtureDensity(Method):
     """A mixture density network, trained on pairs from the prior; the best of its samples is the fit."""
 
     name = "mixture-density"
+    gpu_from = 128
 
     refine: bool = True
     training_examples: PositiveInt | None = None

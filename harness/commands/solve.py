@@ -11,6 +11,7 @@ import torch
 from rich.console import Console
 
 from analysis.tables.formats import csv_text
+from harness.cell import devices
 from harness.commands.observations.formats import open_table
 from harness.commands.observations.matching import TARGET, Observations, match
 from harness.display import count, say
@@ -63,7 +64,7 @@ def fit_file(
     observed = read_observations(simulator, data, files)
     tensors = {name: torch.tensor(array, dtype=simulator.dtype) for name, array in observed.arrays.items()}
     target = tensors.pop(TARGET)
-    examples = Examples(tensors, target).to("cuda" if torch.cuda.is_available() else "cpu")
+    examples = Examples(tensors, target).to("cpu" if devices.trial(0) else devices.KIND)
     low, high, start = np.array([[(p.low, p.high, p.first_guess) for p in simulator.parameters]], float).transpose(
         2, 0, 1
     )

@@ -16,7 +16,7 @@ from methods.task import Task
 
 SMALLEST_SET = 8
 """Fewer examples still get the calls of this many, since they have no easy ones to save on."""
-SEARCH_SHARE = 0.98
+SEARCH_SHARE, HARD_SEARCH_SHARE = 0.94, 0.98
 """Of the allowance. The rest is kept back for the last descent."""
 EXPLORING_SHARE = 0.6
 """Of the calls left after the first descents. The rest is kept back for roaming."""
@@ -44,14 +44,17 @@ class Auto(Method):
             allowance = max(300, 250 * task.d, min(33 * task.d, 400) * task.d) * max(task.n, SMALLEST_SET)
         with np.errstate(all="ignore"), task.limit(allowance):
             search = Search(Landscape.of(task, self.confine), self.share)
+            hard = False
             with task.limit(SEARCH_SHARE * allowance):
-                if is_hard(search):
-                    search.take_as_hard(Proposals(search.landscape) if self.share else None)
-                else:
+                if not (hard := is_hard(search)):
                     descend_once(search)
                     with task.limit(EXPLORING_SHARE * task.calls_left):
                         search.explore()
                     search.roam()
-                search.explore()
-            search.polish()
+                    search.explore()  # with what a smooth landscape has left over
+            if hard:
+                with task.limit(HARD_SEARCH_SHARE * task.calls_left):
+                    search.take_as_hard(Proposals(search.landscape) if self.share else None)
+                    search.explore()
+            return search.polish()
         return task.best_x

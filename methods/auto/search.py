@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from methods.auto.doubt import Doubt
 from methods.auto.gradual import Gradual
@@ -12,6 +14,8 @@ from methods.auto.starts import Starts
 from methods.auto.turns import Turns, Way
 from methods.descent.space import Landscape
 from methods.descent.trust_region import FIRST_RADIUS, Descents, blocks, converge
+from methods.machinery.history import is_level, lowest_rows
+from methods.machinery.meter import to_numpy
 
 LARGEST_SHARE = 32
 """No example gets more than this many times the average allowance."""
@@ -46,6 +50,8 @@ class Search:
         self._is_hard, self._fruitless = False, 0.0
         self._cost, self._spent = 1.0, np.ones(self.task.n)
         """Calls of a recent descent, and of each example so far."""
+        self._held, self._held_loss = np.zeros((self.task.n, self.task.d)), np.full(self.task.n, np.inf)
+        """Where the first descent ended that nothing has beaten."""
         self.has_begun = np.zeros(self.task.n, bool)
 
     def begin(self, index: np.ndarray) -> None:
@@ -63,7 +69,7 @@ class Search:
 
     def take_as_hard(self, proposals: Proposals | None) -> None:
         """From now on: many short descents, which are dropped as soon as they fall behind, and other starts."""
-        starts, self._is_hard, self._turns = self.starts, True, Turns(self.sharing)
+        starts, self._is_hard, self._turns = self.starts, True, Turns(self.sharing, least_gain=0.03)
         self._pace = Pace(3 + self.task.d // 3, 3, 3 * FIRST_RADIUS, 0.0, max(1e-6, self.doubt.tolerance))
         fresh = proposals.sampled if proposals else starts.anywhere
         self._ways = [
@@ -84,7 +90,7 @@ class Search:
         most_each = (LARGEST_SHARE if self.sharing else 1) * self._allowance / task.n
         while (self._spent < most_each).any():
             is_late = task.calls - self._began > self._allowance / 3 or self._fruitless >= FRUITLESS_RESTARTS
-            index = self.doubt.remaining(trusting=(is_late or self.doubt.settled.any()) and not self._is_hard)
+            index = self.doubt.remaining(trusting=(is_late or bool(self.doubt.settled.any())) and not self._is_hard)
             if not len(index := index[self._spent[index] < most_each]):
                 break
             # Rounds grow, so that a few hard examples still fill a batch, but never take all that is left.
@@ -138,19 +144,31 @@ class Search:
                     break
             parts.append((descents.u, descents.loss, descents.steps))
         ends, losses, steps = map(np.concatenate, zip(*parts, strict=True))
+        lowest = lowest_rows(index, losses)
+        lowest = lowest[doubt.beats(losses[lowest], self._held_loss[index[lowest]])]
+        self._held[index[lowest]], self._held_loss[index[lowest]] = ends[lowest], losses[lowest]
         return ends, losses, steps
 
     def roam(self) -> None:
         """A rough landscape has many small minima in each basin. Try those nearby, for as long as that pays."""
-        for _ in range(ROAMING_ROUNDS):
-            index, before = self.doubt.open, self.doubt.loss
-            if not len(index):
-                break
-            self.descend(self.starts.nudged(index), index)
-            if not (self.doubt.loss < before - self.doubt.tolerance * np.abs(before)).any():
-                break
+        for way in [self.starts.echoed] * self.sharing + [self.starts.nudged]:
+            for _ in range(ROAMING_ROUNDS):
+                index, before = self.doubt.open, self.doubt.loss
+                if not len(index):
+                    return
+                self.descend(way(index), index)
+                if not (self.doubt.loss < before - max(self.doubt.tolerance, 1e-7) * np.abs(before)).any():
+                    break
 
-    def polish(self) -> None:
-        """A last descent, to full precision."""
-        index = self.doubt.open
-        converge(self.landscape, self.starts.incumbents(index), index)
+    def polish(self) -> Tensor:
+        """The answers, after a last descent to full precision.
+
+        Among equally good ones, the first that was found stands: it is the one that the user's start leads to.
+        """
+        task, index = self.task, self.doubt.open
+        is_beaten = self.doubt.beats(self.doubt.loss[index], self._held_loss[index])
+        starts = np.where(is_beaten[:, None], self.starts.incumbents(index), self._held[index])
+        ends, losses = converge(self.landscape, starts, index)
+        x, stands = to_numpy(task.best_x), is_level(losses, self.doubt.loss[index], self.landscape.eps)
+        x[index[stands]] = self.landscape.space.to_physical(ends[stands])
+        return torch.from_numpy(x).to(task.low)

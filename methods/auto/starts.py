@@ -24,7 +24,7 @@ class Starts:
         # Zeros take no memory until they are written, and in an easy set most examples are never screened.
         self._points, self._losses = np.zeros((task.n, SHORTLIST, task.d)), np.full((task.n, SHORTLIST), np.inf)
         self._screened, self._winning_jumps = np.ones(task.n), np.zeros((0, task.d))
-        self._nearest: np.ndarray | None = None
+        self._nearest = np.full((task.n, min(8, task.n - 1)), -1)
         same_context = all((value == value[:1]).all() for value in task.context.values())
         self._shares_simulations = sharing and task.least_squares and same_context
 
@@ -37,7 +37,9 @@ class Starts:
     def note(self, ends: np.ndarray, index: np.ndarray, winning_jumps: np.ndarray) -> None:
         """Where descents ended, and how far from their examples' incumbents those ended that beat them."""
         self._strike_off(ends, index)
-        self._winning_jumps = np.concatenate([winning_jumps, self._winning_jumps])[:JUMPS]
+        self._winning_jumps = np.concatenate([winning_jumps[np.abs(winning_jumps).max(1) > 1e-3], self._winning_jumps])[
+            :JUMPS
+        ]
 
     def screen(self, index: np.ndarray, count: int) -> None:
         """Spend `count` calls per example on quasi-random points, and shortlist the best."""
@@ -155,18 +157,18 @@ class Starts:
 
     def _neighbours(self, index: np.ndarray) -> np.ndarray:
         """For each of these examples, the eight others with the closest context and target."""
-        task, count = self._landscape.task, min(9, self._landscape.task.n)
-        if self._nearest is None:
-            self._nearest = np.full((task.n, count - 1), -1)
-        for rows in np.array_split(new := index[self._nearest[index, 0] < 0], len(new) // BATCH + 1):
-            compared, parts = np.arange(0, task.n, -(-task.n // COMPARED)), []
-            for observed in (*task.context.values(), task.target) if len(rows) else ():
-                flat = to_numpy(observed[np.r_[compared, rows]]).reshape(len(compared) + len(rows), -1)
-                flat = torch.from_numpy(flat).nan_to_num(0, 0, 0)
-                parts.append((flat - flat.mean(0)) / (flat - flat.mean(0)).norm().clamp(min=1e-300))
-            if parts:
-                others, own = torch.cat(parts, 1).split([len(compared), len(rows)])
-                self._nearest[rows] = compared[
-                    torch.cdist(own, others).topk(count, largest=False).indices[:, 1:].numpy()
-                ]
+        task, new = self._landscape.task, index[self._nearest[index, 0] < 0]
+        compared = np.arange(0, task.n, -(-task.n // COMPARED))
+        for rows in (new[first : first + BATCH] for first in range(0, len(new), BATCH)):
+            parts = [_centred(observed[np.r_[compared, rows]]) for observed in (*task.context.values(), task.target)]
+            others, own = torch.cat(parts, 1).split([len(compared), len(rows)])
+            closest = torch.cdist(own, others).topk(self._nearest.shape[1] + 1, largest=False).indices
+            self._nearest[rows] = compared[closest[:, 1:].numpy()]
         return self._nearest[index]
+
+
+def _centred(observed: torch.Tensor) -> torch.Tensor:
+    """Flat, with zero mean and unit size, so that every input counts the same."""
+    flat = torch.from_numpy(to_numpy(observed)).reshape(len(observed), -1).nan_to_num(0, 0, 0)
+    flat = flat - flat.mean(0)
+    return flat / flat.norm().clamp(min=1e-300)

@@ -12,8 +12,9 @@ Way = Callable[[np.ndarray], np.ndarray]
 class Turns:
     """Ways get calls in proportion to the square of what a call of theirs has gained."""
 
-    def __init__(self, adaptive: bool) -> None:
-        self._adaptive = adaptive
+    def __init__(self, adaptive: bool, least_gain: float = 1.0) -> None:
+        """Beating an incumbent by three decades gains 1, and beating it at all gains `least_gain`."""
+        self._adaptive, self._least_gain = adaptive, least_gain
         self._gain: defaultdict[Way, float] = defaultdict(float)
         self._tries: defaultdict[Way, float] = defaultdict(float)
         self._calls: defaultdict[Way, float] = defaultdict(float)
@@ -31,9 +32,11 @@ class Turns:
         return way
 
     def note(self, way: Way, calls: float, before: np.ndarray, after: np.ndarray) -> None:
-        """`after` is where its descents ended, or infinity where they beat nothing. Three decades gain 1."""
+        """`after` is where its descents ended, or infinity where they beat nothing."""
         decades = np.nan_to_num(np.log10(before / after), nan=0)
         fading = 0.8  # a way that found the easy examples' answers may do nothing for the rest
-        self._gain[way] = fading * self._gain[way] + np.where(after < before, (decades / 3).clip(0.03, 1), 0).sum()
+        self._gain[way] = (
+            fading * self._gain[way] + np.where(after < before, (decades / 3).clip(self._least_gain, 1), 0).sum()
+        )
         self._tries[way] = fading * self._tries[way] + len(before)
         self._calls[way] = fading * self._calls[way] + calls

@@ -11,6 +11,7 @@ import numpy as np
 
 from methods.descent.curvature import MOST_FOR_A_MATRIX, Dense, Limited, dot
 from methods.descent.space import Landscape
+from methods.machinery.history import is_level
 from methods.machinery.objective import OtherLoss
 
 FIRST_RADIUS = 0.05
@@ -29,14 +30,19 @@ def blocks(rows: int, d: int) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, rows, size))
 
 
-def converge(landscape: Landscape, u: np.ndarray, index: np.ndarray, steps: int | None = None) -> None:
-    """Descend to the simulator's precision. Only hard bounds hold."""
+def converge(
+    landscape: Landscape, u: np.ndarray, index: np.ndarray, steps: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends and losses of descents to the simulator's precision. Only hard bounds hold."""
+    ends, losses = u.copy(), np.full(len(u), np.inf)
     d, confined = u.shape[1], landscape.space.confined
     for rows in blocks(len(u), d):
         descents = Descents(
             landscape, u[rows].clip(0, 1) if confined else u[rows], index[rows], 0 if confined else np.inf
         )
-        descents.aim().advance(steps or max(1000, 200 * d), landscape.eps, measuring=True)
+        descents.aim().advance(steps or max(5000, 200 * d), landscape.eps, measuring=True)
+        ends[rows], losses[rows] = descents.u, descents.loss
+    return ends, losses
 
 
 class Descents:
@@ -102,7 +108,10 @@ class Descents:
                 return
 
         new_loss, new_gradient = self._landscape.loss_and_gradient(u + step, self.index[live], self._other)
-        gain = loss - new_loss
+        # Where rounding hides the gain, the slopes at both ends still tell it (Hager and Zhang, 2005).
+        before, after, eps = -dot(step, gradient), -dot(step, new_gradient), self._landscape.eps
+        is_hidden = is_level(new_loss, loss, eps) & (new_loss >= loss) & (np.abs(after) < before / 2)
+        gain = np.where(is_hidden, (before + after) / 2, loss - new_loss)
         self.steps[live] += 1
         grown = np.where(gain > 0.75 * promised, np.maximum(radius, 2 * length), radius)
         self._radius[live] = np.where(gain > 0.25 * promised, grown, length / 3)

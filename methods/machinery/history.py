@@ -41,6 +41,11 @@ def lowest_rows(index: np.ndarray, loss: np.ndarray) -> np.ndarray:
     return order[np.diff(index[order], prepend=-1) != 0]
 
 
+def is_level(loss: np.ndarray, lowest: np.ndarray, eps: float) -> np.ndarray:
+    """Whether a loss is above the lowest by no more than the rounding of its simulation may explain."""
+    return np.isfinite(loss) & (loss <= lowest + eps ** (2 / 3) * np.abs(lowest))
+
+
 class History:
     def __init__(self, start: np.ndarray) -> None:
         self.first_x, self.latest_x, self.best_x = start.copy(), start.copy(), start.copy()

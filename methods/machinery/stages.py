@@ -12,8 +12,8 @@ from torch import Tensor
 from methods.base import Method
 from methods.bfgs import BFGS
 from methods.machinery.clock import Clock
-from methods.machinery.history import Checkpoint
-from methods.machinery.meter import OutOfCalls
+from methods.machinery.history import Checkpoint, is_level
+from methods.machinery.meter import OutOfCalls, to_numpy
 from methods.task import Task, meter_of
 
 REFINEMENT_CALLS = 40
@@ -82,14 +82,18 @@ def run_stages(method: Method, task: Task) -> Outcome:
 
 def run_unmeasured(method: Method, task: Task) -> None:
     """Both stages with no simulation beyond the counted ones. The result is the task's best points."""
-    meter_of(task).history.keeps_curves = False
+    history = meter_of(task).history
+    history.keeps_curves = False
     x, _ = _fit(method, task)
     with suppress(OutOfCalls):
         if method.refine:
             BFGS().descend(task, x)
         else:
             unscored = (x != task.best_x).any(1) | task.best_loss.isinf()
-            task.loss(x[unscored], unscored)
+            loss, rows = to_numpy(task.loss(x[unscored], unscored)), np.flatnonzero(to_numpy(unscored))
+            # Where only rounding puts another point lower, the method knows better.
+            own = is_level(loss, meter_of(task).history.best_loss[rows], torch.finfo(x.dtype).eps)
+            history.best_x[rows[own]], history.best_loss[rows[own]] = to_numpy(x)[rows[own]], loss[own]
 
 
 def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:

@@ -9,10 +9,10 @@ from torch.nn import functional
 from methods.networks.features import Standardizer
 from methods.networks.layers import PREDICTED_AT_ONCE
 from methods.networks.options import adam, seeded
+from methods.networks.training_data import BATCH_SIZE, STEPS_PER_UPLOAD
 from methods.task import Task
 from problems.base import Context
 
-BATCH = 256
 CLIPPED = 10.0
 """Standardised inputs are cut off here."""
 NARROWEST = 0.15
@@ -69,7 +69,10 @@ class Mixture:
         for step in range(steps):
             yield
             optimizer.param_groups[0]["lr"] = learning_rate * min((step + 1) / 50, 1, 2 * (1 - step / steps))
-            rows = torch.randint(size, (min(BATCH, size),), generator=self._task.rng).to(self._wanted.device)
+            if step % STEPS_PER_UPLOAD == 0:
+                drawn = torch.randint(size, (STEPS_PER_UPLOAD, min(BATCH_SIZE, size)), generator=self._task.rng)
+                drawn = drawn.to(self._wanted.device)
+            rows = drawn[step % STEPS_PER_UPLOAD]
             optimizer.zero_grad()
             (-_log_density(self._gaussians(self._inputs[rows]), self._wanted[rows]).mean()).backward()
             optimizer.step()

@@ -13,7 +13,7 @@ from problems.base import Pairs
 
 BATCH_SIZE = 256
 """Larger training sets are taken in random batches of this size."""
-_STEPS_PER_UPLOAD = 256
+STEPS_PER_UPLOAD = 256
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -36,7 +36,7 @@ def batches(task: Task, tensors: tuple[Tensor, ...], steps: int) -> Iterator[tup
     if size <= BATCH_SIZE:
         yield from repeat(tensors, steps)
         return
-    ahead = 1 if task.low.is_cpu else _STEPS_PER_UPLOAD
+    ahead = 1 if task.low.is_cpu else STEPS_PER_UPLOAD
     for first in range(0, steps, ahead):
         drawn = [
             torch.randperm(size, generator=task.rng)[:BATCH_SIZE].clone() for _ in range(min(ahead, steps - first))

@@ -19,6 +19,15 @@ _full = filler(Lanes(types.float64, LANES, fused=True))
 _INPUTS = "f8[:, ::1], f8[:, ::1], c16, f8, c16[:, :, ::1], boolean, f8[:, ::1]"
 
 
+@inlined
+def _power(z: complex, exponent: int) -> complex:
+    """By squaring, which is far quicker than a sine and a cosine."""
+    result = 1 + 0j
+    while exponent:
+        result, z, exponent = result * z if exponent & 1 else result, z * z, exponent >> 1
+    return result
+
+
 @routine
 def _begin(phases: Any, turns: Any, rotations: Any) -> None:
     """Each layer's e at the first four frequencies, and the rotation to the next four."""
@@ -53,12 +62,14 @@ def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any
     count = out.shape[1] if power else out.shape[1] // 2
     layers = delay.shape[1]
     turns, rotations, four = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
+    multiple = round(first.real / step)
+    is_multiple = 0 < multiple < 256 and abs(multiple * step - first.real) <= 1e-15 * first.real
     for i in range(len(delay)):
         for layer in range(layers):
             time = delay[i, layer]
             size = np.exp(first.imag * time) if first.imag else 1.0
             turn = complex(np.cos(step * time), -np.sin(step * time))
-            start = turn if first.real == step else complex(np.cos(first.real * time), -np.sin(first.real * time))
+            start = _power(turn, multiple) if is_multiple else np.exp(-1j * first.real * time)
             phases[i, layer, 0], phases[i, layer, 1] = size * start, turn
         _begin(phases[i], turns, rotations)
         for k in range(0, count, LANES):

@@ -1,3 +1,7 @@
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
 import pytest
 import torch
 
@@ -36,16 +40,13 @@ def test_ten_noisy_parameters_reach_the_least_squares_solution():
     torch.testing.assert_close(result.x / scales, torch.linalg.lstsq(matrix, targets.T).solution.T, rtol=0, atol=1e-6)
 
 
-def test_bounds_are_hard_in_solve_and_soft_on_request():
+def test_bounds_are_hard_in_solve():
     def square(x):
-        assert not confined or ((x >= 1) & (x <= 2)).all()
+        assert ((x >= 1) & (x <= 2)).all()
         return x**2
 
-    targets, confined = torch.tensor([[9.0], [2.25], [0.25]], dtype=torch.float64), True
+    targets = torch.tensor([[9.0], [2.25], [0.25]], dtype=torch.float64)
     assert methods.solve(square, targets, [(1, 2)]).x.flatten().tolist() == pytest.approx([2, 1.5, 1])
-    confined = False
-    free = methods.solve(square, targets, [(1, 2)], method=methods.get("auto"))
-    assert free.x.flatten().tolist() == pytest.approx([3, 1.5, 0.5])
 
 
 def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
@@ -53,10 +54,79 @@ def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
         return torch.cat([x - centre, 0.03 * (150 * (x - centre)).sin(), torch.full_like(x[:, :1], 0.1)], 1)
 
     def found():
-        result = methods.solve(rippled, centres.new_zeros(64, 7), [(0, 1)] * 3, context=centres)
+        alone = methods.get("auto", share=False)
+        result = methods.solve(rippled, centres.new_zeros(64, 7), [(0, 1)] * 3, context=centres, method=alone)
         return ((result.x - centres).abs().amax(1) < 1e-4).sum()
 
     centres = 0.1 + 0.8 * torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     with_roaming = found()
-    monkeypatch.setattr("methods.auto.method.ROAMING_ROUNDS", 0)
+    monkeypatch.setattr("methods.auto.search.ROAMING_ROUNDS", 0)
     assert with_roaming > 1.5 * found() > 0
+
+
+def solved(result):
+    return (result.examples["loss"] <= np.array(result.examples["reference_loss"]) * (1 + 1e-6) + 1e-9).mean()
+
+
+def test_the_wave_packet_needs_no_shared_simulation():
+    class WithContext(type(problems.get("wave-packet"))):
+        def draw(self, rng):
+            return replace(super().draw(rng), context={"unused": [rng.random()]})
+
+    assert solved(measure(WithContext(), methods.get("auto"), n=128, seed=100)) >= 0.98
+
+
+def test_a_hard_problem_is_learnt_within_the_budget_unless_sharing_is_off(monkeypatch):
+    monkeypatch.setattr("methods.auto.learning.STEPS", 3)
+    problem = problems.get("seismic", layers=16, interfaces=8)
+    shared, alone = (
+        measure(problem, methods.get("auto", share=share), n=16, seed=100, budget=1000) for share in (True, False)
+    )
+    assert [phase["name"] for phase in shared.cell["phases"]] == ["training"] and not alone.cell["phases"]
+    assert shared.cell["forward_calls"] <= 16_000
+    assert min(solved(shared), solved(alone)) > solved(measure(problem, methods.get("bfgs"), n=16, seed=100)) + 0.2
+
+
+def peak(x):
+    return x[:, :1] * torch.exp(-0.5 * ((torch.linspace(0, 1, 40, dtype=x.dtype) - x[:, 1:]) / 0.05) ** 2)
+
+
+def test_many_easy_examples_get_one_descent_and_the_few_that_go_astray_get_more():
+    rng = np.random.default_rng(100)
+    truth = rng.uniform([1, 0.2], [2, 0.4], (3000, 2))
+    targets, start = peak(torch.tensor(truth)).numpy() + 0.02 * rng.normal(size=(3000, 40)), truth * 1.03
+    start[[7, 1500, 2999], 1] = 0.95
+    results = [
+        methods.solve(peak, targets, [(0.5, 3), (0, 1)], start=start, method=m) for m in ("auto", "gauss-newton")
+    ]
+    astray = [np.flatnonzero(np.abs(result.x - truth).max(1) > 0.1).tolist() for result in results]
+    assert astray == [[], [7, 1500, 2999]]
+    assert results[0].calls < 3 * results[1].calls
+
+
+def test_of_two_equal_answers_the_one_by_the_start_is_given():
+    t = torch.linspace(0, 1, 30, dtype=torch.float64)
+    noise = 0.01 * torch.randn(20, 30, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    result = methods.solve(lambda x: x**2 * t, 4 * t + noise, [(-3, 3)], start=[-1.0])
+    assert (result.x < 0).all()
+
+
+@pytest.mark.parametrize("name", ["auto", "gauss-newton"])
+def test_thousands_of_parameters_take_memory_in_proportion(name):
+    d = 4096
+    scales, truth = torch.linspace(1, 3, d, dtype=torch.float64), torch.linspace(-0.9, 0.9, d, dtype=torch.float64)
+
+    class Wide(problems.Problem):
+        name = "wide"
+        parameters = tuple(problems.Parameter(f"x{k}", -1, 1) for k in range(d))
+
+        def forward(self, x, context):
+            return scales * (x + 0.3 * x.roll(1, 1)).sinh()
+
+    task = methods.Task(Wide(), problems.Examples({}, Wide().forward(truth[None], {})))
+    tracemalloc.start()
+    x = methods.get(name).solve(task)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (x - truth).abs().max() < 1e-7 and task.calls < 300
+    assert peak_bytes < 8 * d * d / 4

@@ -9,6 +9,7 @@ methods:
   gd:
   adam:
   levenberg-marquardt:
+  gauss-newton:
   multistart-bfgs:
     options: {samples: 500, starts: 8}
   random-search:
@@ -50,4 +51,5 @@ problems:
       jpo: {options: {iterations: 500, learning_rate: 0.001, initialization: zero-output, refine: false}}
       supervised: {options: {iterations: 4000, training_examples: 65536, refine: false}}
       mixture-density: {options: {iterations: 2000, samples: 1, components: 1, refine: false}}
+      gauss-newton: {options: {confine: true}}
       auto: {options: {confine: true}}

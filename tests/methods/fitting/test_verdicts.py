@@ -73,7 +73,7 @@ def test_a_start_where_the_model_is_not_finite(method):
     assert list(result.status) == ["diverged"] * 3 and not result.success.any() and np.isinf(result.stderr).all()
 
 
-@pytest.mark.parametrize("method", [QUICK, "bfgs"])
+@pytest.mark.parametrize("method", [methods.get("auto", calls=600), "bfgs"])
 def test_a_parameter_on_a_stair_is_stuck(method):
     def stairs(x):
         return decay(torch.stack([x[:, 0], (3 * x[:, 1]).round() / 3], 1))
