@@ -1,6 +1,7 @@
 """What all figures share: each method's colour and marker, the grid of panels, and the axes' scales."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
+from analysis.loading.labels import grid_of
 from analysis.tables.table import printable
 
 DPI = 170
@@ -126,6 +128,8 @@ def render(figure: Figure) -> tuple[bytes, bytes]:
 def short(label: str, most: int = 28) -> str:
     """Long labels lose their middle, since variants of a method tend to differ at the end."""
     label = printable(label)
+    if len(label) > most and grid_of(label):
+        label = re.sub(r"\w+=", "", label)  # a grid's settings differ in their values alone
     return label if len(label) <= most else f"{label[: most // 2]}…{label[-(most // 2 - 1) :]}"
 
 

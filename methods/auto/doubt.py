@@ -46,11 +46,6 @@ class Doubt:
         self.confirmations[self.beats(best, before)] = 0
         np.add.at(self.confirmations, index, ~self.beats(best[index], ends))
 
-    def shows_noise(self, index: np.ndarray) -> bool:
-        """Whether no fit is exact, and the lowest losses are alike, as those of fits to the same noise are."""
-        low, typical = np.quantile(self.loss[index], [0.1, 0.3], method="lower")
-        return bool(self.exact[index].mean() < 0.1 and typical - low <= 0.35 * abs(low))
-
     def remaining(self, trusting: bool) -> np.ndarray:
         """The examples that deserve more calls, the most doubtful first.
 

@@ -4,29 +4,54 @@ import numpy as np
 
 from methods.auto.learning import can_learn
 from methods.auto.search import Search
+from methods.descent.curvature import dot
 from methods.descent.trust_region import converge
+from methods.machinery.meter import to_numpy
 
 HARD_SAMPLE = 24
 TRIAL_SHARE = 0.25
 """Of an example's allowance: what plain restarts get on the sample before the problem is called hard."""
+WHITE = 11.3
+"""White noise has less order than this 99 times in 100."""
 EASY_SAMPLE = 64
 SMALLEST_EASY_SET = 512
 """A smaller set is quick to search in full."""
 
 
 def is_hard(search: Search) -> bool:
-    """Whether plain restarts leave most of a sample unsolved, where there are calls enough to do better."""
+    """Whether plain restarts leave most of a sample unsolved, where there are calls enough to do better.
+
+    An inexact fit counts as solved if two descents from far apart agree on it, or if it leaves only noise.
+    """
     task, doubt = search.task, search.doubt
     if not can_learn(task):
         return False
     sample = np.sort(search.starts.rng.permutation(task.n)[:HARD_SAMPLE])
     allowed = task.calls + TRIAL_SHARE * len(sample) * task.calls_left / task.n
     search.begin(sample)
-    while doubt.exact[sample].mean() < 0.5 and not doubt.shows_noise(sample):
+    if (doubt.confirmations[sample] >= 2).mean() >= 0.5:
+        return False
+    while doubt.exact[sample].mean() < 0.5 and not _leaves_white_noise(search, sample):
         if task.calls >= allowed:
             return True
         search.round(sample[~doubt.exact[sample]], 1)
     return False
+
+
+def _leaves_white_noise(search: Search, index: np.ndarray) -> bool:
+    """Whether a third of these examples have an ordered target and a residual with no order left in it."""
+    if not search.task.least_squares:
+        return False
+    targets = to_numpy(search.task.target[index]).reshape(len(index), -1)
+    residuals = search.landscape.outputs(search.starts.incumbents(index), index) - targets
+    return bool(((_order(targets) > 4 * WHITE) & (_order(residuals) < WHITE)).mean() >= 1 / 3)
+
+
+def _order(rows: np.ndarray) -> np.ndarray:
+    """The statistic of Box and Pierce (1970), over the first three lags."""
+    rows = rows - rows.mean(1, keepdims=True)
+    correlations = [dot(rows[:, lag:], rows[:, :-lag]) / dot(rows, rows) for lag in (1, 2, 3)]
+    return rows.shape[1] * np.square(correlations).sum(0)
 
 
 def descend_once(search: Search) -> None:

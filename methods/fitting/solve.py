@@ -17,6 +17,7 @@ from methods.fitting.data import Data, data_of
 from methods.fitting.fit import Fit, confined
 from methods.fitting.model import model_of_function
 from methods.networks.inverse import InverseNetwork
+from methods.networks.mixture import Mixture
 
 VERSION = 2
 """Raising it makes stale the cells of plug-ins that call `solve`."""
@@ -65,7 +66,7 @@ class Result:
     def predict(self, targets: Any, context: Any = None) -> Any:
         """The trained network's points for new targets, with no simulation and so no refinement."""
         task, posing = self._fit.trained or (None, None)
-        if task is None or posing is None or not isinstance(task.network, InverseNetwork):
+        if task is None or posing is None or not isinstance(task.network, InverseNetwork | Mixture):
             raise ValueError('only a method that trains a network can predict: solve with method="jpo"')
         new = data_of(targets, context).with_precision(task.low.dtype)
         given, trained = _shapes(new), _shapes(posing.data)

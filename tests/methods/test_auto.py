@@ -130,3 +130,21 @@ def test_thousands_of_parameters_take_memory_in_proportion(name):
     tracemalloc.stop()
     assert (x - truth).abs().max() < 1e-7 and task.calls < 300
     assert peak_bytes < 8 * d * d / 4
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_noise_of_many_sizes_is_not_taken_for_a_hard_problem(smooth, monkeypatch):
+    monkeypatch.setattr("methods.auto.method.Proposals", lambda _: pytest.fail("it set out to learn"))
+    rng, t = np.random.default_rng(100), torch.linspace(0, 1, 90, dtype=torch.float64)
+    matrix = torch.tensor(rng.normal(size=(9, 90)))
+
+    def forward(x):
+        height, centre, width = x.reshape(-1, 3, 3, 1).unbind(2)
+        return (height * torch.exp(-(((t - centre) / width) ** 2))).sum(1) if smooth else x @ matrix
+
+    truth = np.array([1, 0.2, 0.04, 1, 0.5, 0.04, 1, 0.8, 0.04]) * rng.uniform(0.95, 1.05, (24, 9))
+    targets = forward(torch.tensor(truth)).numpy() + 10 ** rng.uniform(-4, -2, (24, 1)) * rng.normal(size=(24, 90))
+    bounds, auto = [(0.5, 2), (0, 1), (0.01, 0.1)] * 3, methods.get("auto", calls=600)
+    np.testing.assert_allclose(
+        methods.solve(forward, targets, bounds, start=truth.mean(0), method=auto).x, truth, atol=0.03
+    )
