@@ -66,7 +66,7 @@ CELLS = _schema(
     ("commit", pa.string()),
     ("sources", pa.string()),  # JSON: each source file behind the fingerprint, to its digest
     ("traceback", pa.string()),  # of a cell that raised
-    ("identity", pa.string()),  # JSON: the files, built-in versions and default options of problem and method
+    ("identity", pa.string()),  # JSON: the sources, built-in versions and default options of problem and method
     ("problem_probe", pa.string()),  # JSON: the problem's losses and gradients at a few fixed points
     ("low", _VECTOR),  # each parameter's range and start
     ("high", _VECTOR),

@@ -71,7 +71,10 @@ class Registry(Generic[T]):
         return cast("type[T]", found)
 
     def create(self, name: str, options: Mapping[str, object]) -> T:
-        cls = self.find(name)
+        return self.configured(self.find(name), options)
+
+    @staticmethod
+    def configured(cls: type[T], options: Mapping[str, object]) -> T:
         return configure(cls, {key: _spelt_as_offered(cls, key, value) for key, value in options.items()})
 
     def extended(self, classes: Iterable[type[T]]) -> Self:

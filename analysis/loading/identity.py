@@ -16,6 +16,8 @@ COLUMNS = (
     *("problem_name", "problem_version", "problem_options", "method_name", "method_options", "budget"),
     *("sources", "identity", "problem_probe", "problem_fingerprint", "fingerprint"),
 )
+BEGIN_AT_THE_START = {"bfgs", "gd", "levenberg-marquardt", "multistart-bfgs", "differential-evolution", "auto"}
+"""The first release's methods whose `start_loss` is the loss of the problem's start."""
 
 _OUR_FOLDERS = {"problem": ("problems/",), "method": ("methods/", "harness/")}
 
@@ -36,19 +38,19 @@ class Differences:
 
     @property
     def reasons(self) -> list[str]:
-        return [*self.problem, *self.problem_source, *self.method]
+        return list(dict.fromkeys([*self.problem, *self.problem_source, *self.method]))
 
 
 def differences(old: Row, new: Row) -> Differences:
     problem = _changed(old, new, "problem_name") + _options(old, new, "problem")
     if (version := _shown(new.get("problem_version"))) != _shown(old.get("problem_version")):
         problem.append(f"{new['problem_name']} is now version {version}")
-    source = [] if problem or old["problem_fingerprint"] == new["problem_fingerprint"] else _code(old, new, "problem")
+    source = [] if problem or problem_variant(old) == problem_variant(new) else _code(old, new, "problem")
     if all(_parsed(row, "identity").get("problem", {}).get("in_memory") for row in (old, new)):
         problem, source = problem + source, []  # its digest covers its data too, and no sample overrules that
     method = _changed(old, new, "method_name") + _changed(old, new, "budget") + _options(old, new, "method")
     if old["fingerprint"] != new["fingerprint"] and old["method_name"] == new["method_name"]:
-        method += [reason for reason in _code(old, new, "method") if reason not in source + problem]
+        method += _code(old, new, "method")
     # Between two cells of the first release, the fingerprints have the last word.
     if not (_parsed(old, "identity") or _parsed(new, "identity")):
         if old["problem_fingerprint"] != new["problem_fingerprint"]:
@@ -56,6 +58,11 @@ def differences(old: Row, new: Row) -> Differences:
         elif old["fingerprint"] != new["fingerprint"]:
             method = method or ["its source code differs"]
     return Differences(problem, source, method)
+
+
+def problem_variant(row: Row) -> tuple[str, str]:
+    """Equal for cells whose problem had the same source. A fingerprint may have been taken over from other cells."""
+    return row["problem_fingerprint"], json.dumps(_parsed(row, "identity").get("problem", {}).get("files"))
 
 
 def versions_of(row: Row, kind: str) -> dict[str, int]:
@@ -117,7 +124,7 @@ def _uncertified(row: Row, other: Row, kind: str) -> dict[str, str]:
     if identity:
         versions = versions_of(row, "problem") | versions_of(row, "method")
         known = {d for part, at in versions.items() for d in certified()["parts"].get(part, {}).get(str(at), ())}
-        return {file: sources[file] for file in identity[kind]["files"] if sources[file] not in known}
+        return {file: digest for file, digest in identity[kind].get("files", {}).items() if digest not in known}
     # The first release did not say which of a plug-in's files were the problem's. The other cell may: equal
     # files import the same files.
     edited = {file: d for file, d in sources.items() if d not in certified()["first release"]["digests"]}

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -10,13 +11,14 @@ import pandas as pd
 
 from analysis.loading.identity import COLUMNS, Row, differences
 from analysis.results import Results
+from analysis.schema import CELL_KEY
 
 
-def unified(results: Sequence[Results]) -> list[Results]:
+def unified(results: Sequence[Results], trusting_probes: bool = True) -> list[Results]:
     """Afterwards, equal fingerprints say all that the rows can tell. The earliest fingerprint is kept."""
     for column, group, same in (
-        ("problem_fingerprint", ["problem_name"], _same_problem),
-        ("fingerprint", ["problem_fingerprint", "method_name"], lambda a, b: not differences(a, b).reasons),
+        ("problem_fingerprint", ["problem_name"], partial(_same_problem, results if trusting_probes else None)),
+        ("fingerprint", ["problem_fingerprint", "method_name"], lambda a, b: not differences(a, b).method),
     ):
         variants = variants_of(results).drop_duplicates(["folder", column, "sources"])
         rivals = variants[variants.groupby(group)[column].transform("nunique") > 1]
@@ -48,13 +50,27 @@ def _joined(variants: pd.DataFrame, column: str, same: Callable[[Row, Row], bool
     return {old: new for old, new in names.items() if old != new}
 
 
-def _same_problem(a: Row, b: Row) -> bool:
+def _same_problem(results: Sequence[Results] | None, a: Row, b: Row) -> bool:
     found = differences(a, b)
     if found.problem or not found.problem_source:
         return not found.problem
     # Within a folder, a run has scored the stored points, and its verdict stands.
-    if a["folder"] == b["folder"] or not all(isinstance(row["problem_probe"], str) for row in (a, b)):
+    if (
+        results is None
+        or a["folder"] == b["folder"]
+        or not all(isinstance(row["problem_probe"], str) for row in (a, b))
+    ):
         return False
     first, second = (json.loads(row["problem_probe"]) for row in (a, b))
-    alike = first["declared"] == second["declared"] and len(first["values"]) == len(second["values"]) > 0
-    return alike and np.allclose(first["values"], second["values"], rtol=1e-10, atol=0, equal_nan=True)
+    if first["declared"] != second["declared"]:
+        return False
+    # The probe has seen four examples. The losses at the start speak for all that both have.
+    mine, theirs = (_blind_losses(results[row["folder"]], row) for row in (a, b))
+    shared = mine.index.intersection(theirs.index)
+    pairs = [(first[key], second[key]) for key in ("values", "inputs")] + [(mine[shared], theirs[shared])]
+    return all(len(x) == len(y) and np.allclose(x, y, rtol=1e-10, atol=0, equal_nan=True) for x, y in pairs)
+
+
+def _blind_losses(results: Results, row: Row) -> pd.Series:
+    cells = results.cells.loc[results.cells["problem_fingerprint"] == row["problem_fingerprint"], CELL_KEY]
+    return results.examples.merge(cells).dropna(subset="blind_loss").groupby(["seed", "example"])["blind_loss"].first()

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from analysis.errors import ResultsError
+from analysis.loading.identity import BEGIN_AT_THE_START
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import ROW_KEY, attach, over_seeds, sum_counts
@@ -48,10 +49,15 @@ def losses(results: Results) -> pd.DataFrame:
     examples = in_order(results.examples.reindex(columns=[*CELL_KEY, "example", *columns]), "example")
     values = examples[columns].to_numpy(dtype=float, na_value=np.nan)
     examples[columns] = np.where(np.isfinite(values), values, np.inf)
-    tolerances = finished(results)[[*CELL_KEY, "tie_atol", "tie_rtol"]]
-    examples = examples.merge(tolerances.astype({"tie_atol": float, "tie_rtol": float}), on=CELL_KEY)
-    blind = examples["blind_loss"].where(np.isfinite(examples["blind_loss"]), examples["start_loss"]).abs()
-    scale = blind.groupby([examples[column] for column in CELL_KEY]).transform("median")
+    cells = finished(results)
+    tolerances = cells[[*CELL_KEY, "tie_atol", "tie_rtol"]].astype({"tie_atol": float, "tie_rtol": float})
+    examples = examples.merge(tolerances.assign(at_start=cells["method_name"].isin(BEGIN_AT_THE_START)), on=CELL_KEY)
+    # The first release did not store the start's loss, but some methods' first estimate is the start.
+    blind = examples["blind_loss"].where(
+        np.isfinite(examples["blind_loss"]), examples["start_loss"].where(examples["at_start"])
+    )
+    scale = blind.abs().groupby([examples[column] for column in CELL_KEY]).transform("median")
+    scale = scale.groupby([examples[column] for column in SET_KEY]).transform("max")
     too_wide = (scale > 0) & (examples["tie_atol"] > WIDEST_TIE * scale)
     return examples.assign(tie_atol=examples["tie_atol"].mask(too_wide, NARROWED_TIE * scale), narrowed=too_wide)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from analysis.loading.identity import is_built_in
+from analysis.loading.identity import BEGIN_AT_THE_START, is_built_in
 from analysis.schema import CELL_KEY
 from harness.cell.examples import Sample, sample
 from harness.cell.probe import agrees
@@ -18,7 +18,6 @@ RECORDED = Path(__file__).with_name("recorded.json")
 """What `make certify` saw each built-in part do."""
 MOST_CELLS = 12
 _MOST_EXAMPLES = 32
-_BEGIN_AT_THE_START = {"bfgs", "gd", "levenberg-marquardt", "multistart-bfgs", "differential-evolution", "auto"}
 
 
 def spread_over(count: int) -> list[int]:
@@ -53,7 +52,7 @@ def _behaves_as_stored(problem: Problem, cells: pd.DataFrame, examples: pd.DataF
     if any(_began_at_the_start(remade, rows) for _, rows, remade in scored):
         return True
     telling = any((rows["fit_loss"] > problem.tie_atol).any() for _, rows, _ in scored)
-    return telling and not _BEGIN_AT_THE_START & set(cells["method_name"])
+    return telling and not BEGIN_AT_THE_START & set(cells["method_name"])
 
 
 def _began_at_the_start(remade: Sample, rows: pd.DataFrame) -> bool:

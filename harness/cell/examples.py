@@ -2,13 +2,17 @@
 
 import random
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from problems.base import Context, Examples, Problem, examples_and_hidden
 from problems.options import options_of
 from problems.seeds import derive_seed
+
+UNSEEN_OFFSET = 100_003
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,31 @@ def sample(problem: Problem, n: int, seed: int) -> Sample:
     if type(problem).sample is not Problem.sample:
         return Sample(problem, problem.sample(n, seed), None)
     return Sample(problem, *examples_and_hidden(problem, n, seed))
+
+
+def unseen(problem: Problem, seen: Examples, n: int, seed: int) -> Examples | None:
+    """Up to n examples that are not among `seen`. None where a problem's own `sample` has no others to give."""
+    others = _of_another_seed(Same(problem), n, seed)
+    if others is None:
+        return None
+    new = ~torch.isin(_marks(others), _marks(seen))
+    truth = None if others.truth is None else others.truth[new]
+    fresh = Examples({name: value[new] for name, value in others.context.items()}, others.target[new], truth)
+    return fresh.to(seen.target.device) if new.any() else None
+
+
+@lru_cache(maxsize=8)
+def _of_another_seed(key: Same, n: int, seed: int) -> Examples | None:
+    try:
+        return sample(key.problem, n, seed + UNSEEN_OFFSET).examples
+    except Exception:
+        return None
+
+
+def _marks(examples: Examples) -> Tensor:
+    """A number for each example, which equal ones share."""
+    parts = (part.reshape(len(examples), -1).cpu().double() for part in (*examples.context.values(), examples.target))
+    return sum((part.contiguous().view(torch.int64).sum(1) for part in parts), torch.zeros((), dtype=torch.int64))
 
 
 def seed_global_generators(seed: int) -> None:

@@ -2,7 +2,7 @@
 
 import ctypes
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from copy import copy
 from dataclasses import dataclass, fields
@@ -13,19 +13,20 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from harness.cell.examples import Same, sample, seed_global_generators
+from harness.cell.examples import Same, sample, seed_global_generators, unseen
 from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
-from harness.cell.rules import charge_for_import, refereed, warm_up
+from harness.cell.rules import charge_for_the_past, refereed, warm_up
 from methods.base import Method
 from methods.bfgs import BFGS
 from methods.machinery.history import Checkpoint
-from methods.machinery.improvements import Improvements
+from methods.machinery.improvements import Improvements, narrowed
 from methods.machinery.meter import to_numpy
 from methods.machinery.objective import Objective
 from methods.machinery.stages import run_stages
 from methods.task import Task, meter_of
 from problems.base import Examples, Problem
 from problems.seeds import derive_seed
+from problems.watching import Simulation
 
 VERSION = 1
 """Of the measurement: examples, counting, budgets, the refinement and scoring. Raising it makes every cell stale."""
@@ -49,29 +50,28 @@ def measure(
     budget: int | None = None,
     device: str = "cpu",
     threads: int = 1,
+    when_made: Sequence[Simulation] = (),
 ) -> Measurement:
     """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
     _keep_freed_memory()
     problem = copy(problem)  # no method can have this one, so what it simulates is the task's
     with _pinned(threads), _exact_convolutions() if device.startswith("cuda") else nullcontext():
         examples, reference_loss, blind_loss = _prepared(Same(problem), n, seed, device, threads)
-        if type(method).warm_up is not Method.warm_up:
-            warm_up(method, problem, _unseen(Same(problem), 2, seed, device), seed)
+        if type(method).warm_up is not Method.warm_up and (few := _for_warming_up(problem, examples, seed)):
+            warm_up(method, problem, few, seed)
         seed_global_generators(derive_seed("global", problem.name, n, seed))
         task = Task(problem, examples, seed=seed, budget=budget)
         history = meter_of(task).history
         improvements = history.improvements = Improvements(
-            np.array(reference_loss, float), problem.tie_atol, problem.tie_rtol
+            np.array(reference_loss, float), narrowed(problem.tie_atol, blind_loss), problem.tie_rtol
         )
-        charge_for_import(method, task, seed)
-        with refereed(task, seed):
+        charge_for_the_past(method, task, seed, when_made)
+        with refereed(method, task, seed):
             outcome = run_stages(method, task)
         predictions: dict[str, float | None] = {}
-        if hasattr(task.network, "predict"):
+        if hasattr(task.network, "predict") and (fresh := unseen(problem, examples, UNSEEN_EXAMPLES, seed)):
             with suppress(Exception):  # a plug-in's network may mean something else by `predict`
-                predictions = generalisation(
-                    problem, task, examples, _unseen(Same(problem), UNSEEN_EXAMPLES, seed, device)
-                )
+                predictions = generalisation(problem, task, examples, fresh)
 
     # The method may return a point that it never simulated.
     (unscored,) = np.nonzero(to_numpy(outcome.loss) < history.best_loss)
@@ -126,10 +126,13 @@ def _prepared(
     return examples, torch.minimum(loss, task.best_loss).tolist(), blind
 
 
-@lru_cache(maxsize=8)
-def _unseen(key: Same, n: int, seed: int, device: str) -> Examples:
-    """Examples that are not the cell's."""
-    return sample(key.problem, n, 2**31 + derive_seed("unseen", seed) % 2**31).examples.to(device)
+def _for_warming_up(problem: Problem, examples: Examples, seed: int) -> Examples | None:
+    if few := unseen(problem, examples, 2, seed):
+        return few
+    with suppress(Exception):
+        pairs = problem.training_pairs(2, seed)
+        return Examples(pairs.context, pairs.target).to(examples.target.device)
+    return None
 
 
 @cache

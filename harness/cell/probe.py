@@ -22,7 +22,9 @@ _EXAMPLES, _POINTS, _TRIALS = 4, 4, 8
 
 def probe(problem: Problem) -> str:
     """As the column `problem_probe` holds it."""
-    return json.dumps({"declared": _declared(problem), "values": _values(problem)[0].tolist()})
+    return json.dumps(
+        {"declared": _declared(problem), "values": _values(problem)[0].tolist(), "inputs": _inputs(problem)}
+    )
 
 
 def agrees(problem: Problem, stored: str) -> bool:
@@ -30,6 +32,10 @@ def agrees(problem: Problem, stored: str) -> bool:
     before = json.loads(stored)
     now, *disturbed = _values(problem, _TRIALS)
     if before["declared"] != _declared(problem) or len(before["values"]) != len(now):
+        return False
+    inputs = _inputs(problem)
+    loose = 0.03 if problem.dtype == torch.float32 else 1e-7  # another machine's rounding reaches the targets too
+    if len(inputs) != len(before["inputs"]) or not np.allclose(inputs, before["inputs"], 0, loose, equal_nan=True):
         return False
     with np.errstate(invalid="ignore"):
         spread = np.nan_to_num(np.abs(np.array(disturbed) - now).max(0), posinf=0)
@@ -46,6 +52,16 @@ def _declared(problem: Problem) -> str:
     return fingerprint(
         ranges, limits, str(problem.dtype), type(problem).loss is Problem.loss, *{problem.judged_by} - {"loss"}
     )
+
+
+def _inputs(problem: Problem) -> list[float]:
+    """What a network would see, even if no loss does: each tensor's shape, size, and cosines with fixed directions."""
+    examples, found = sample(problem, _EXAMPLES, 0).examples, []
+    for tensor in (*examples.context.values(), examples.target):
+        flat = tensor.double().flatten().numpy()
+        size = max(float(np.linalg.norm(flat)), 1e-300)
+        found += [*tensor.shape, np.log(size), *np.random.default_rng(0).normal(size=(3, len(flat))) @ flat / size]
+    return [float(value) for value in found]
 
 
 def _values(problem: Problem, trials: int = 0) -> list[np.ndarray]:

@@ -2,7 +2,7 @@
 
 import importlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,13 +15,16 @@ from problems.watching import AT_IMPORT, Simulation, listening
 WARM_UP_CALLS = 64
 """Enough to reach any code that compiles, and too few to learn from."""
 
+_SAMPLED: dict[tuple[type, str, int], Simulation] = {}
+"""The examples that each method has drawn in this process, and may have kept for the cells of that seed."""
+
 
 class BrokenRule(Exception):
     pass
 
 
 @contextmanager
-def refereed(task: Task, seed: int) -> Iterator[None]:
+def refereed(method: Method, task: Task, seed: int) -> Iterator[None]:
     """Charge the task for simulations of its problem that go round it, and refuse the examples of `seed`."""
     meter, broken = meter_of(task), []
 
@@ -30,6 +33,8 @@ def refereed(task: Task, seed: int) -> Iterator[None]:
             if simulation.seed == seed:
                 broken.append(_saw_the_truth(simulation))
                 raise broken[0]
+            if simulation.seed is not None:
+                _SAMPLED[type(method), meter.objective.problem.name, simulation.seed] = simulation
             meter.charge(simulation.calls, simulation.with_gradient)
 
     try:
@@ -40,10 +45,12 @@ def refereed(task: Task, seed: int) -> Iterator[None]:
             raise broken[0]
 
 
-def charge_for_import(method: Method, task: Task, seed: int) -> None:
-    """A table that a plug-in's file fills as it is loaded serves every cell, so every cell pays for it."""
+def charge_for_the_past(method: Method, task: Task, seed: int, when_made: Sequence[Simulation]) -> None:
+    """A table that is filled as a plug-in is loaded, or as the method is made, serves every cell. So each pays."""
     meter = meter_of(task)
-    for simulation in AT_IMPORT.get(type(method).__module__, ()):
+    if earlier := _SAMPLED.get((type(method), meter.objective.problem.name, seed)):
+        raise _saw_the_truth(earlier)
+    for simulation in (*AT_IMPORT.get(type(method).__module__, ()), *when_made):
         if not _is_outside(simulation, meter.objective.problem):
             continue
         if simulation.seed == seed:
@@ -55,7 +62,7 @@ def charge_for_import(method: Method, task: Task, seed: int) -> None:
 
 def warm_up(method: Method, problem: Problem, examples: Examples, seed: int) -> None:
     task = Task(problem, examples, budget=WARM_UP_CALLS // len(examples))
-    with refereed(task, seed), suppress(OutOfCalls):
+    with refereed(method, task, seed), suppress(OutOfCalls):
         method.warm_up(task)
 
 

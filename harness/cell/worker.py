@@ -25,8 +25,8 @@ from harness.cell.provenance import cpu_model, versions
 from harness.identity.sources import Reader
 from methods.catalog import METHODS
 from problems.catalog import PROBLEMS
-from problems.options import configure
 from problems.registry import Registry
+from problems.watching import Listener, Simulation, listening
 
 _LONGEST_ERROR = 2_000
 _LONGEST_TRACEBACK = 10_000
@@ -79,10 +79,13 @@ def other_code(installed: Mapping[str, str]) -> str | None:
 
 
 def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Started | Success | Failure]:
+    when_made: list[Simulation]
     with ExitStack() as stack:
         try:
             problem = _build(job.recipe.problem, PROBLEMS, stack)
-            method = None if job.is_portrait else _build(job.recipe.method, METHODS, stack)
+            method, when_made = None, []
+            if not job.is_portrait:
+                method = _build(job.recipe.method, METHODS, stack, when_made.append)
             device, warning = _device(job, stack)
             output = capture()
         except (Exception, SystemExit) as error:
@@ -93,7 +96,7 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Star
         with output.capturing():
             try:
                 result: dict[str, bytes] | Failure
-                result = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method, device)
+                result = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method, device, when_made)
             except (KeyboardInterrupt, GeneratorExit):
                 raise
             except BaseException as error:
@@ -136,21 +139,32 @@ def _installed_digest(key: str) -> str | None:
     return Reader().digest(file, class_name)
 
 
-def _build(component: Component, registry: Registry[Any], stack: ExitStack) -> Any:
+def _build(component: Component, registry: Registry[Any], stack: ExitStack, listener: Listener = lambda _: None) -> Any:
+    """`listener` hears what is simulated as the instance is made."""
     if component.snapshot:
         # A problem's examples are cached under its class.
         return stack.enter_context(component.snapshot.opened(afresh=registry is METHODS))
     if component.home is None:
-        return registry.create(component.name, component.options)
-    parcel, file, attribute = component.home
-    return configure(getattr(parcel.load(file), attribute), component.options)
+        cls = registry.find(component.name)
+    else:
+        parcel, file, attribute = component.home
+        cls = getattr(parcel.load(file), attribute)
+    with listening(listener):
+        return registry.configured(cls, component.options)
 
 
-def _cell(job: Job, problem: Any, method: Any, device: str) -> dict[str, bytes]:
+def _cell(job: Job, problem: Any, method: Any, device: str, when_made: list[Simulation]) -> dict[str, bytes]:
     threads = max(1, int(job.resources.cpus or 1))
     columns = job.recipe.columns
     measured = measure(
-        problem, method, n=job.n, seed=job.seed, budget=columns["budget"], device=device, threads=threads
+        problem,
+        method,
+        n=job.n,
+        seed=job.seed,
+        budget=columns["budget"],
+        device=device,
+        threads=threads,
+        when_made=when_made,
     )
     cell = {
         **columns,

@@ -26,7 +26,14 @@ def remove_cells(
         index, runs = read_index(folder), read_runs(folder)
         asked = [(key, plan.identity) for run in runs.values() for plan in run.planned for key in plan.cells()]
         stored = [(key, cell.identity) for key, cell in index.cells.items()]
-        chosen = chosen_cells([*asked, *stored], problems, methods, sizes)
+        # A label that was removed before must still mean itself, and not every label of that name.
+        emptied = [
+            ((plan.problem, plan.method, 0, 0), plan.identity)
+            for run in runs.values()
+            for plan in run.planned
+            if not plan.sizes
+        ]
+        chosen = {key for key in chosen_cells([*asked, *stored, *emptied], problems, methods, sizes) if key[2]}
         leaving, gone = chosen & index.cells.keys(), {key[:3] for key in chosen}
         try:
             # In this order, the same command finishes the work of one that was killed.

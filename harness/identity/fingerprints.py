@@ -89,7 +89,7 @@ def fingerprinted(
     for file in filter(sides["method"].__contains__, _PROBLEM_INTERFACE):
         del sides["method"][file]
     for kind, files in sides.items():
-        identity[kind] |= {"files": sorted(files), "versions": versions_behind(files, reader)}
+        identity[kind] |= {"files": files, "versions": versions_behind(files, reader)}
     problem = fingerprint(*(settings[f"problem_{key}"] for key in ("name", "version", "options")), sides["problem"])
     cell = fingerprint(
         problem, *(settings[key] for key in ("method_name", "method_options", "budget")), sides["method"]

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
+from functools import cache
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from analysis.loading.folder import Folder, Key, Planned, read_runs
-from analysis.loading.identity import Row, differences, is_built_in
+from analysis.loading.identity import Row, differences, is_built_in, problem_variant
 from analysis.loading.parts import Rows
 from harness.errors import InputError
 from harness.identity.fingerprints import at_defaults, plain, problem_columns, to_json
@@ -23,12 +25,12 @@ class Judge:
 
     def __init__(self, folder: Folder, cells: Iterable[tuple[Key, Stored]]) -> None:
         self._folder, self._cells = folder, [(key, cell) for key, cell in cells if cell.status == "ok"]
-        self._reasons: dict[tuple[str, ...], tuple[list[str], list[str]]] = {}
+        self._reasons: dict[tuple[str | None, ...], tuple[list[str], list[str]]] = {}
         self._verdicts: dict[tuple[str, ...], list[str]] = {}
 
     def why_stale(self, old: Row, new: Row, problem: Callable[[], "Problem"]) -> tuple[list[str], list[str]]:
         """What has changed of the problem, and of the method."""
-        key = tuple(row[column] for row in (old, new) for column in ("fingerprint", "problem_fingerprint"))
+        key = tuple(row.get(name) for row in (old, new) for name in ("fingerprint", "problem_fingerprint", "identity"))
         if key not in self._reasons:
             found = differences(old, new)
             self._reasons[key] = found.problem + self._behaviour(old, new, problem, found.problem_source), found.method
@@ -37,7 +39,7 @@ class Judge:
     def _behaviour(self, old: Row, new: Row, problem: Callable[[], "Problem"], edits: list[str]) -> list[str]:
         if not edits:
             return []
-        key = old["problem_fingerprint"], new["problem_fingerprint"]
+        key = *problem_variant(old), *problem_variant(new)
         if key not in self._verdicts:
             try:
                 current = problem()
@@ -47,16 +49,16 @@ class Judge:
             identity = to_json({"problem": {"defaults": at_defaults(current)}})
             declared = {**old, **problem_columns(current), "identity": identity}
             self._verdicts[key] = differences(old, declared).problem
-            if not (self._verdicts[key] or self._score_again(current, key[0])):
+            if not (self._verdicts[key] or self._score_again(current, old)):
                 self._verdicts[key] = [f"{old['problem_name']} behaves differently: {'; '.join(edits)}"]
         return self._verdicts[key]
 
-    def _score_again(self, problem: "Problem", fingerprint: str) -> bool:
+    def _score_again(self, problem: "Problem", old: Row) -> bool:
         from harness.cell.behaviour import behaves_as_stored, spread_over
 
-        parts = sorted(
-            {key: cell.part for key, cell in self._cells if cell.identity["problem_fingerprint"] == fingerprint}.items()
-        )
+        identities = {id(cell.identity): cell.identity for _, cell in self._cells}  # cells share a few of them
+        alike = {at for at, identity in identities.items() if problem_variant(identity) == problem_variant(old)}
+        parts = sorted({key: cell.part for key, cell in self._cells if id(cell.identity) in alike}.items())
         rows = Rows.joined(read_cells(self._folder, dict(parts[place] for place in spread_over(len(parts)))))
         return behaves_as_stored(problem, rows.cells.to_pandas(), rows.examples.to_pandas())
 
@@ -65,16 +67,26 @@ def reconciled(results: Sequence["Results"], folders: Sequence[Folder]) -> list[
     """As `unified`, and problems whose sources differ are one where each behaves as the code at hand does."""
     from analysis.loading.unifying import renamed, unified, variants_of
 
-    results = unified(results)
+    results = unified(results, trusting_probes=False)
     variants = variants_of(results).drop_duplicates("problem_fingerprint").to_dict("records")
+    is_current = cache(lambda place: _is_current(variants[place], results, folders))
     names: dict[str, str] = {}
-    for place, row in enumerate(variants):
-        for other in variants[:place]:
-            if other["problem_fingerprint"] in names or differences(other, row).problem:
-                continue
-            if all(_is_current(variant, results, folders) for variant in (other, row)):
-                names.setdefault(row["problem_fingerprint"], other["problem_fingerprint"])
-    return unified(renamed(results, "problem_fingerprint", names)) if names else results
+    refuted = set()
+    for first, second in combinations(range(len(variants)), 2):
+        kept, other = (variants[place]["problem_fingerprint"] for place in (first, second))
+        if kept in names or differences(variants[first], variants[second]).problem:
+            continue
+        if is_current(first) and is_current(second):
+            names.setdefault(other, kept)
+        elif is_current(first) or is_current(second):
+            refuted.add(other)
+
+    def without_refuted_probes(result: "Results") -> "Results":
+        """Equal probes would otherwise join what the stored points have told apart."""
+        probes = result.cells["problem_probe"].mask(result.cells["problem_fingerprint"].isin(refuted))
+        return replace(result, cells=result.cells.assign(problem_probe=probes))
+
+    return renamed([without_refuted_probes(result) for result in results], "problem_fingerprint", names)
 
 
 def _is_current(row: Row, results: Sequence["Results"], folders: Sequence[Folder]) -> bool:

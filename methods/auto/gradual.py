@@ -11,7 +11,7 @@ from torch import Tensor
 
 from methods.auto.turns import Way
 from methods.descent.space import Landscape
-from methods.descent.trust_region import Descents, blocks
+from methods.descent.trust_region import Descents, in_blocks
 
 STEPS_PER_STAGE = 10
 
@@ -27,13 +27,13 @@ class Gradual:
         u, task = self.way(index), self.landscape.task
         entries = task.target[0].numel()
         stages = min(entries, round(task.d * self.landscape.space.rng.uniform(0.8, 1.6)))
-        for rows in blocks(*u.shape):
-            descents = Descents(self.landscape, u[rows], index[rows], margin=0)
+
+        def widen(descents: Descents) -> None:
             for stage in range(1, stages):
                 descents.aim(partial(_first_entries, entries * stage // stages))
                 descents.advance(STEPS_PER_STAGE, 1e-3, measuring=False)
-            u[rows] = descents.u
-        return u
+
+        return in_blocks(self.landscape, u, index, 0.0, widen).u
 
 
 def _first_entries(count: int, output: Tensor, target: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from methods.auto.learning import Proposals
 from methods.auto.starts import Starts
 from methods.auto.turns import Turns, Way
 from methods.descent.space import Landscape
-from methods.descent.trust_region import FIRST_RADIUS, Descents, blocks, converge
+from methods.descent.trust_region import FIRST_RADIUS, Descents, Ends, converge, in_blocks
 from methods.machinery.history import is_level, lowest_rows
 from methods.machinery.meter import to_numpy
 
@@ -131,23 +131,25 @@ class Search:
         self._cost = (self._cost + (task.calls - began) / len(rows)) / 2
         np.add.at(self._spent, rows, steps * (task.calls - began) / steps.sum())
 
-    def descend(self, u: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where descents end, their losses and their steps. One that is too slow to catch up is dropped."""
-        d, doubt, pace, parts = self.task.d, self.doubt, self._pace, []
-        for rows in blocks(len(u), d):
-            descents = Descents(self.landscape, u[rows], index[rows], pace.margin, pace.radius).aim()
-            for _ in range(math.ceil((30 + 20 * d) / pace.lap)):
+    def descend(self, u: np.ndarray, index: np.ndarray) -> Ends:
+        """A descent that is too slow to catch up with its example's best is dropped."""
+        doubt, pace = self.doubt, self._pace
+
+        def race(descents: Descents) -> None:
+            descents.aim()
+            for _ in range(math.ceil((30 + 20 * self.task.d) / pace.lap)):
                 before = descents.loss.copy()
                 descents.advance(pace.lap, pace.tolerance, measuring=not self._is_hard)
-                can_catch_up = descents.loss - doubt.loss[index[rows]] <= pace.patience * (before - descents.loss)
-                if not descents.keep(can_catch_up):
+                if not descents.keep(
+                    descents.loss - doubt.loss[descents.index] <= pace.patience * (before - descents.loss)
+                ):
                     break
-            parts.append((descents.u, descents.loss, descents.steps))
-        ends, losses, steps = map(np.concatenate, zip(*parts, strict=True))
+
+        ends, losses, steps = in_blocks(self.landscape, u, index, pace.margin, race, pace.radius)
         lowest = lowest_rows(index, losses)
         lowest = lowest[doubt.beats(losses[lowest], self._held_loss[index[lowest]])]
         self._held[index[lowest]], self._held_loss[index[lowest]] = ends[lowest], losses[lowest]
-        return ends, losses, steps
+        return Ends(ends, losses, steps)
 
     def roam(self) -> None:
         """A rough landscape has many small minima in each basin. Try those nearby, for as long as that pays."""
@@ -168,7 +170,7 @@ class Search:
         task, index = self.task, self.doubt.open
         is_beaten = self.doubt.beats(self.doubt.loss[index], self._held_loss[index])
         starts = np.where(is_beaten[:, None], self.starts.incumbents(index), self._held[index])
-        ends, losses = converge(self.landscape, starts, index)
+        ends, losses, _ = converge(self.landscape, starts, index)
         x, stands = to_numpy(task.best_x), is_level(losses, self.doubt.loss[index], self.landscape.eps)
         x[index[stands]] = self.landscape.space.to_physical(ends[stands])
         return torch.from_numpy(x).to(task.low)

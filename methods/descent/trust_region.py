@@ -5,13 +5,15 @@ updated by BFGS (no call) otherwise, after Fletcher and Xu (1987). So a descent 
 data can be fitted exactly, and superlinearly where they cannot.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from methods.descent.curvature import MOST_FOR_A_MATRIX, Dense, Limited, dot
 from methods.descent.space import Landscape
 from methods.machinery.history import is_level
+from methods.machinery.meter import OutOfCalls
 from methods.machinery.objective import OtherLoss
 
 FIRST_RADIUS = 0.05
@@ -25,24 +27,43 @@ BLOCK_ENTRIES = 2**22
 LARGEST_BLOCK = 2048
 
 
-def blocks(rows: int, d: int) -> Iterator[slice]:
+class Ends(NamedTuple):
+    u: np.ndarray
+    loss: np.ndarray
+    steps: np.ndarray
+
+
+def in_blocks(
+    landscape: Landscape,
+    u: np.ndarray,
+    index: np.ndarray,
+    margin: float,
+    run: Callable[["Descents"], object],
+    radius: float = FIRST_RADIUS,
+) -> Ends:
+    """`run` descents from the rows of u, a block at a time. Each block gets its share of the calls that are left."""
+    task, (count, d), cut_short = landscape.task, u.shape, False
     size = max(1, min(LARGEST_BLOCK, BLOCK_ENTRIES // (d * min(d, MOST_FOR_A_MATRIX))))
-    return (slice(first, first + size) for first in range(0, rows, size))
+    ends = Ends(u.copy(), np.full(count, np.inf), np.ones(count))
+    for first in range(0, count, size):
+        rows = slice(first, first + size)
+        descents = Descents(landscape, u[rows], index[rows], margin, radius)
+        with task.limit(task.calls_left * min(1, size / (count - first))) as block:
+            run(descents)
+        ends.u[rows], ends.loss[rows], ends.steps[rows] = descents.u, descents.loss, descents.steps
+        cut_short = block.cut_short
+    if cut_short:
+        raise OutOfCalls
+    return ends
 
 
-def converge(
-    landscape: Landscape, u: np.ndarray, index: np.ndarray, steps: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ends and losses of descents to the simulator's precision. Only hard bounds hold."""
-    ends, losses = u.copy(), np.full(len(u), np.inf)
-    d, confined = u.shape[1], landscape.space.confined
-    for rows in blocks(len(u), d):
-        descents = Descents(
-            landscape, u[rows].clip(0, 1) if confined else u[rows], index[rows], 0 if confined else np.inf
-        )
-        descents.aim().advance(steps or max(5000, 200 * d), landscape.eps, measuring=True)
-        ends[rows], losses[rows] = descents.u, descents.loss
-    return ends, losses
+def converge(landscape: Landscape, u: np.ndarray, index: np.ndarray, steps: int | None = None) -> Ends:
+    """Descents to the simulator's precision. Only hard bounds hold."""
+    u, margin = (u.clip(0, 1), 0.0) if landscape.space.confined else (u, np.inf)
+    most = steps or max(5000, 200 * u.shape[1])
+    return in_blocks(
+        landscape, u, index, margin, lambda descents: descents.aim().advance(most, landscape.eps, measuring=True)
+    )
 
 
 class Descents:

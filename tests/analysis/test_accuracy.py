@@ -105,3 +105,8 @@ def test_generalisation(cell, results):
     (row,) = analysis.generalisation(sweep).to_dict("records")
     assert [row[name] for name in ("loss", "error", "seen_loss", "seeds", "lacking")] == [2, 0.2, 0.5, 2, 1]
     assert analysis.generalisation(replace(sweep, cells=sweep.cells.query("method == 'bfgs'"))).empty
+
+
+def test_a_good_first_estimate_does_not_narrow_a_methods_own_tolerance(cell, results):
+    sweep = results(cell("bfgs", [0], start=[5], reference=[0]), cell("direct", [1e-30], start=[1e-30], reference=[0]))
+    assert list(analysis.share_solved(sweep)["solved"]) == [1] * 4

@@ -1,6 +1,8 @@
 """Honest mistakes must not win."""
 
+import collections
 import contextlib
+import functools
 import sys
 import time
 from pathlib import Path
@@ -124,3 +126,45 @@ def test_check_finds_a_table_that_is_kept_between_cells(cli):
         "        if task.d not in TABLES: TABLES[task.d] = task.training_pairs(2)\n        return task.start\n"
     )
     assert "2 calls in its first run and 0 in its second" in cli("check keep.py").out
+
+
+def test_what_a_method_simulates_as_it_is_made_counts(cli, table):
+    Path("made.py").write_text(
+        "import dataclasses, methods, problems\n@dataclasses.dataclass(frozen=True)\nclass Made(methods.Method):\n"
+        "    name = 'made'\n    def __post_init__(self): problems.get('robotic-arm').sample(9, seed=0)\n"
+        "    def solve(self, task): return task.start\n"
+    )
+    cli("run --plugin made.py --problems robotic-arm --methods made --sizes 2 --seeds 2 --serial --out out")
+    cells = table("out", "cells")
+    assert "sample(seed=0)" in cells["error"][0] and cells["forward_calls"][1] == 9
+
+
+def test_examples_that_were_kept_from_another_cell_fail_their_own():
+    kept = functools.cache(lambda: ARM.sample(5, seed=100))
+    method = type("Mine", (methods.Method,), {"name": "mine", "solve": lambda _, task: (kept(), task.start)[1]})()
+    assert measure(ARM, method, n=3, seed=101).cell["forward_calls"] == 5
+    with pytest.raises(BrokenRule):
+        measure(ARM, method, n=3, seed=100)
+
+
+@pytest.mark.parametrize("seeds", [{0: 0}, collections.defaultdict(int)])
+def test_a_fixed_data_set_still_runs_and_is_not_called_unseen(seeds):
+    class Fixed(type(ARM)):
+        def sample(self, n, seed):
+            return super().sample(min(n, 4), seeds[seed])
+
+    cell = measure(Fixed(), methods.get("jpo", iterations=2), n=4, seed=0).cell
+    assert cell["forward_calls"] > 0 and "unseen_loss" not in cell
+
+
+def test_a_profile_is_the_same_in_small_units(cli):
+    Path("unit.py").write_text(
+        "import dataclasses\nfrom problems import Parameter, Problem\n@dataclasses.dataclass(frozen=True)\n"
+        "class Unit(Problem):\n    name = 'unit'\n    parameters = (Parameter('a', 0, 4),)\n    size: float = 1.0\n"
+        "    def forward(self, x, context): return self.size * x\n"
+    )
+    shares = []
+    for size in (1, 2**-30):
+        cli(f"run --plugin unit.py --methods gd --set unit.size={size!r} --sizes 8 --seeds 1 --serial --out {size}")
+        shares.append(analysis.profiles(analysis.load(str(size)), calls=[10, 35])["solved"].tolist())
+    assert shares[0] == shares[1] and shares[0][0] < 0.5 < shares[0][1]

@@ -93,3 +93,10 @@ def test_a_run_without_the_baseline_is_ranked_where_shipped_results_cover_it(cli
     assert re.search(r"Your rank among.*\n +auto +1 .*\n +guess +[2-9] +0\.0 +1\.00 +yours", covered, re.DOTALL)
     assert "--methods bfgs" not in covered and "report out4 --with-reference" in covered
     assert "--methods bfgs" in other and "Your rank" not in other
+
+
+def test_removing_a_label_twice_leaves_the_others_of_its_name(cli, table):
+    Path("two.yaml").write_text("sizes: 1\nproblems: billiards\nmethods: {gd: , gd-long: {name: gd}}")
+    cli("run two.yaml --set gd.iterations=2 --serial --out out")
+    assert ["Removed 1 cell." in cli("remove out --methods gd").out for _ in range(2)] == [True, False]
+    assert list(table("out", "cells")["method"]) == ["gd-long"]

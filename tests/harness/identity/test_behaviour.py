@@ -104,6 +104,7 @@ def test_certify_takes_a_refactoring_and_a_new_version_but_no_silent_change(edit
         ("slope: float = 2.0", "slope: float = 2.0\n    unused: int = 0", False),
         ("self.slope * x", "1.001 * self.slope * x", True),
         ("self.slope * x", "self.slope * (x + x.detach()) / 2", True),
+        ("self.slope * x", "self.slope * x.flip(1)", True),
         ('Parameter("b", 0, 4)', 'Parameter("b", 0, 4, start=1)', True),
         ("slope: float = 2.0", "tie_atol = 1e-3\n    slope: float = 2.0", True),
     ],
@@ -130,3 +131,45 @@ def test_a_plugin_is_stale_with_a_new_version_of_a_method_that_it_uses(edited):
     harness.run(plugins="wrap.py", methods="wrap", problems="billiards", sizes=4, seeds=1, serial=True, out="out")
     status = edited("methods/gd.py", 'name = "gd"', 'name = "gd"\n    version = 2')("status out")
     assert "1 stale" in status and "wrap on billiards (N=4, seed 0): gd is now version 2" in status
+
+
+def test_a_helper_that_problem_and_method_share_is_judged_for_each(toy):
+    Path("shared.py").write_text("RATE = 1\n")
+    edit("toys.py", "import torch\n", "import torch\nimport shared\n")
+    edit("toys.py", "task.start + self.scale", "task.start + shared.RATE * self.scale")
+    edit("toys.py", "return self.slope * x", "return self.slope * x * (shared is not None)")
+    toy(methods="guess,bfgs")
+    edit("shared.py", "1", "5")
+    assert "4 done, 4 to compute" in toy(methods="guess,bfgs").err
+
+
+def test_two_helpers_of_one_name_are_told_apart(cli):
+    for folder, body in {
+        "a": "from problems import *\nclass P(Problem):\n    name = 'p'\n    parameters = (Parameter('a', 0, 1),)\n"
+        "    def forward(self, x, context): return utils.GAIN * x\n",
+        "b": "from methods import Method\nclass M(Method):\n    name = 'm'\n"
+        "    def solve(self, task): return utils.GAIN * task.start\n",
+    }.items():
+        Path(folder).mkdir()
+        Path(folder, "plugin.py").write_text(f"import utils\n{body}")
+        Path(folder, "utils.py").write_text("GAIN = 1\n")
+    line = "run --plugin a/plugin.py --plugin b/plugin.py --methods m --sizes 2 --seeds 1 --serial --out out"
+    cli(line)
+    edit("a/utils.py", "1", "30")
+    assert "p behaves differently" in cli(f"{line} --dry-run").out
+
+
+RARE = "    def observe(self, x, context, hidden):\n        return self.forward(x, context) + (x[:, 1:] > 3.9)\n\n"
+
+
+def test_a_change_that_only_rare_examples_show(toy, cli):
+    toy("--seeds 1 --out before", methods="bfgs", sizes="200")
+    toy("--seeds 1", methods="bfgs", sizes="2")
+    edit("toys.py", "    def forward(", RARE + "    def forward(")
+    assert "1 done, 1 to compute" in toy("--seeds 1", methods="bfgs", sizes="2,200").err  # two examples show nothing
+    toy("--seeds 1 --out after", methods="guess", sizes="200")
+    assert "not comparable" in cli("merge before after --out all").err
+    with pytest.raises(analysis.ResultsError, match="not comparable"):
+        analysis.load("before", "after")
+    edit("toys.py", RARE, "")
+    assert "1 done, 0 failed, 1 stale" in cli("status out").out

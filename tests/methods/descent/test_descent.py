@@ -56,3 +56,9 @@ def test_another_loss_is_one_call_and_the_best_point_follows_the_problems():
     height, gradient = task.other_loss_and_gradient(lambda output, target: output[:, 1], task.start)
     assert height.tolist() == [0, 0] and gradient.tolist() == [[1, -1, -0.5, 1]] * 2 and task.calls == 2
     assert torch.equal(task.best_loss, (task.target - torch.tensor([2, 0])).square().sum(1) / 2)
+
+
+def test_every_block_gets_its_share_of_a_budget(run, monkeypatch):
+    monkeypatch.setattr("methods.descent.trust_region.LARGEST_BLOCK", 4)
+    outcome, _, _ = run("robotic-arm", "gauss-newton", 16, budget=9)
+    assert outcome.exhausted and (outcome.loss < outcome.start_loss).all()
