@@ -30,7 +30,7 @@ def portrait_figure(portraits: pd.DataFrame, examples: pd.DataFrame, cast: Cast)
     portraits = portraits.fillna({"name": "", "x_label": "", "y_label": ""})
     problems = dict(list(portraits.sort_values(["panel", "kind", "name", "x", "y"]).groupby("problem")))
     figure, axes = grid(2, len(problems), 2.45, 2.0)
-    marks: dict[str, Line2D] = {}
+    marks: dict[str, tuple[Line2D, ...]] = {}  # the start is a dot in a landscape, and a line in a profile
     for (target, landscape), (problem, rows) in zip(axes.T, problems.items(), strict=True):
         target.set_title(short(problem, 22))
         below = "profile" if (rows["panel"] == "profile").any() else "landscape"
@@ -48,8 +48,9 @@ def portrait_figure(portraits: pd.DataFrame, examples: pd.DataFrame, cast: Cast)
             panel.locator_params(nbins=4)
             panel.set(xlabel=short(own["x_label"].iloc[0]), ylabel=short(own["y_label"].iloc[0]))
             drawers[name](figure, panel, own)
-        marks |= _mark_points(landscape, rows)
-        marks |= {label: line for panel in (target, landscape) for line in panel.lines if (label := line.get_gid())}
+        named = [(label, line) for panel in (target, landscape) for line in panel.lines if (label := line.get_gid())]
+        for label, line in (*_mark_points(landscape, rows).items(), *named):
+            marks[label] = (*marks.get(label, ()), line)
     if marks:
         figure.legend(marks.values(), marks, loc="outside lower center", ncols=min(len(marks), 2 * len(problems)))
     return figure

@@ -35,6 +35,7 @@ class Look:
 
 # From the palettes for colour-blind readers of Okabe and Ito and of Paul Tol. The paper's four methods keep
 # its hues. No palette separates this many colours for everyone, so each method also has a marker.
+# The markers are all filled ones, since a hollow marker has a meaning.
 _BUILT_IN = {
     "bfgs": Look("#0072B2", "o"),
     "jpo": Look("#E69F00", "s"),
@@ -46,12 +47,12 @@ _BUILT_IN = {
     "levenberg-marquardt": Look("#332288", "<"),
     "jpo-fallback": Look("#999933", ">"),
     "auto": Look("#882255", "*"),
-    "random-search": Look("#DDCC77", "1"),
-    "adam": Look("#44AA99", "2"),
-    "l-bfgs": Look("#6699CC", "+"),
-    "cma-es": Look("#AA4499", "x"),
+    "random-search": Look("#DDCC77", "d"),
+    "adam": Look("#44AA99", "p"),
+    "l-bfgs": Look("#6699CC", "h"),
+    "cma-es": Look("#AA4499", "s"),
     "mixture-density": Look("#CC3311", "H"),
-    "gauss-newton": Look("#555555", "3"),
+    "gauss-newton": Look("#555555", "^"),
 }
 _SPARE = [Look("#000000", "h"), Look("#EE3377", "p"), Look("#117733", "d"), Look("#663300", "8")]
 

@@ -18,6 +18,8 @@ RECORDED = Path(__file__).with_name("recorded.json")
 """What `make certify` saw each built-in part do."""
 MOST_CELLS = 12
 _MOST_EXAMPLES = 32
+_MOST_OF_THE_LARGEST = 4096
+"""A change may show in rare examples only."""
 
 
 def spread_over(count: int) -> list[int]:
@@ -35,8 +37,9 @@ def behaves_as_stored(problem: Problem, cells: pd.DataFrame, examples: pd.DataFr
 
 def _behaves_as_stored(problem: Problem, cells: pd.DataFrame, examples: pd.DataFrame) -> bool:
     scored = []
-    for cell in cells.to_dict("records"):
-        rows = examples.merge(pd.DataFrame([cell])[CELL_KEY]).sort_values("example").head(_MOST_EXAMPLES)
+    for place, cell in enumerate(cells.to_dict("records")):
+        most = _MOST_OF_THE_LARGEST if place == cells["n"].argmax() else _MOST_EXAMPLES
+        rows = examples.merge(pd.DataFrame([cell])[CELL_KEY]).sort_values("example").head(most)
         remade = sample(problem, len(rows), int(cell["seed"]))
         if faults_of(remade, cell, rows)[0]:
             return False

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import methods
 from analysis import ResultsError
-from analysis.figures.style import looks_for
+from analysis.figures.style import is_built_in, looks_for
 from analysis.report import write_report
 from analysis.report.folder import publish
 from analysis.results import Run
@@ -128,6 +129,13 @@ def test_methods_keep_their_colours_and_share_none():
     many = looks_for(["jpo", "bfgs", *(f"new {i}" for i in range(12))])
     assert len({look.colour for look in many.values()}) == 14
     assert many["jpo"] == looks_for(["jpo"])["jpo"]
+
+
+def test_a_report_of_all_built_in_methods(cell, results, tmp_path):
+    names = list(methods.names())
+    assert all(map(is_built_in, names)) and len(set(looks_for(names).values())) == len(names)
+    page = write_report(results(*(cell(name, [0, place]) for place, name in enumerate(names))), tmp_path)
+    assert f"{len(names)} methods" in page.read_text()
 
 
 def test_theory_alone_makes_a_report(results, tmp_path):

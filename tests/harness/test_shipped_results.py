@@ -1,5 +1,6 @@
 """The results in analysis/reference, held to the code that ships with them."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -7,16 +8,18 @@ import pytest
 import analysis
 from analysis.reference import FOLDER, with_reference
 
-NAMES = ["paper", "fair"]
+OF_VERSION_1 = {"paper": ["auto"], "fair": ["auto", "levenberg-marquardt"]}
+"""The methods that have a later version than their shipped cells, as the README says."""
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", OF_VERSION_1)
 def test_they_are_complete_and_pass_verify(name, cli):
     board = analysis.leaderboard(analysis.load(FOLDER / name))
     assert not board[["failed", "missing"]].to_numpy().any()
     outcome = cli("verify", FOLDER / name)
     assert outcome.status == 0, outcome
-    assert " 0 stale" in cli("status", FOLDER / name).out
+    stale = re.findall(r"^Stale: (\S+) on .*\): (.*)$", cli("status", FOLDER / name).out, re.MULTILINE)
+    assert set(stale) == {(method, f"{method} is now version 2") for method in OF_VERSION_1[name]}
 
 
 def test_they_are_small():
@@ -48,4 +51,5 @@ def test_the_readme_shows_their_leaderboard():
     board = analysis.leaderboard(analysis.load(FOLDER / "paper")).query("scope == 'overall'")
     assert len(board) == 6
     for row in board.itertuples():
-        assert f"| {row.rank} | {row.method} | {100 * row.solved:.1f} | {100 * row.score:.1f} |" in readme
+        shares = " | ".join(f"{100 * share:.1f}" for share in (row.solved, row.fit_solved, row.score))
+        assert f"| {row.rank} | {row.method} | {shares} |" in readme
