@@ -18,6 +18,8 @@ SMALLEST_SET = 8
 """Fewer examples still get the calls of this many, since they have no easy ones to save on."""
 SEARCH_SHARE, HARD_SEARCH_SHARE = 0.94, 0.98
 """Of the allowance. The rest is kept back for the last descent."""
+LAST_STEPS = 5
+"""Of a small allowance, more is kept back: enough for this many steps with measured curvature."""
 EXPLORING_SHARE = 0.6
 """Of the calls left after the first descents. The rest is kept back for roaming."""
 
@@ -47,14 +49,20 @@ class Auto(Method):
             hard = False
             with task.limit(SEARCH_SHARE * allowance):
                 if not (hard := is_hard(search)):
-                    descend_once(search)
-                    with task.limit(EXPLORING_SHARE * task.calls_left):
-                        search.explore()
-                    search.roam()
-                    search.explore()  # with what a smooth landscape has left over
+                    lacking = LAST_STEPS * (task.d + 2) * task.n - (1 - SEARCH_SHARE) * allowance
+                    with task.limit(task.calls_left - float(np.clip(lacking, 0, task.calls_left / 4))):
+                        _search(search)
             if hard:
                 with task.limit(HARD_SEARCH_SHARE * task.calls_left):
                     search.take_as_hard(Proposals(search.landscape) if self.share else None)
                     search.explore()
             return search.polish()
         return task.best_x
+
+
+def _search(search: Search) -> None:
+    descend_once(search)
+    with search.task.limit(EXPLORING_SHARE * search.task.calls_left):
+        search.explore()
+    search.roam()
+    search.explore()  # with what a smooth landscape has left over

@@ -15,7 +15,7 @@ PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet", "-
 OFFLINE = ["--no-index", "--no-deps", "--no-build-isolation"]
 
 
-@pytest.mark.parametrize(("origin", "flag"), [("wheel", ""), ("git", "--serial")])
+@pytest.mark.parametrize(("origin", "flag"), [pytest.param("wheel", "", marks=pytest.mark.slow), ("git", "--serial")])
 def test_it_runs_a_preset_beside_the_users_own_modules(origin, flag, spawn, tmp_path, table):
     source = tmp_path / "source"
     for package in OUR_PACKAGES:

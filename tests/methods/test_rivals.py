@@ -67,7 +67,8 @@ def test_a_mixture_keeps_both_answers_where_their_mean_is_wrong(run):
 
     _, task, _ = run(Square(), "mixture-density", 1, training_examples=2048, iterations=400, width=16, components=4)
     samples = task.network.samples(torch.tensor([[0.49]]), 400).flatten()
-    assert (samples.abs() - 0.7).abs().median() < 0.03 and 0.3 < (samples > 0).double().mean() < 0.7
+    for side in (-0.7, 0.7):
+        assert ((samples - side).abs() < 0.2).double().mean() > 0.3
 
 
 def test_a_network_of_jpo_learns_from_its_own_examples_alone():

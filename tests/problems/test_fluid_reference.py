@@ -39,6 +39,7 @@ def test_one_step_agrees_and_leaves_the_global_state(options, bound):
     assert global_state() == before
 
 
+@pytest.mark.slow
 def test_the_whole_run_agrees():
     output, gradient = distances(Fluid(), n=1)
     assert output < 1e-3

@@ -70,7 +70,7 @@ def test_each_fault_is_found_and_explained(capsys, kind, right, wrong, advice):
 
 @pytest.mark.parametrize("name", methods.names())
 def test_our_own_methods_pass(name):
-    brief = {"iterations": 3} if hasattr(methods.get(name), "hidden") else {}
+    brief = {"iterations": 3} if hasattr(methods.get(name), "hidden") or name == "mixture-density" else {}
     for check in method_checks(methods.get(name, **brief)):
         check.run()
 

@@ -13,6 +13,7 @@ from harness.commands.theory import run_theory
 from harness.errors import InputError
 
 
+@pytest.mark.slow
 def test_ray_gives_what_a_serial_run_gives_and_a_rerun_replaces_it(tmp_path, capsys):
     command = [sys.executable, "-c", "from harness.cli import main; main()", "theory", "--seeds", "23"]
     environment = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}

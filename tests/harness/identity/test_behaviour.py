@@ -85,6 +85,7 @@ def test_a_changed_constant_is_caught(edited, file, old, new, stale, reason):
     assert f"{stale} stale" in status and reason in status
 
 
+@pytest.mark.slow
 def test_certify_takes_a_refactoring_and_a_new_version_but_no_silent_change(edited):
     edited("harness/cell/recorded.json", "{", "{")("", certify("bfgs", "gd"))  # for this machine's rounding
     run = edited("methods/bfgs.py", "LEVEL_EVALUATIONS", "LEVEL_LOSSES")

@@ -89,6 +89,7 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
     }
 
 
+@pytest.mark.slow
 def test_a_sweep_that_is_stopped_in_every_way_ends_as_an_undisturbed_one(spawn, cli, tmp_path, starts, same_losses):
     hold = tmp_path / "hold"
     hold.touch()

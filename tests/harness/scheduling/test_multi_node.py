@@ -93,6 +93,7 @@ def plugin(here, tmp_path):
     return "plugins/placed.py"
 
 
+@pytest.mark.slow
 def test_cells_wait_for_nodes_spread_over_their_gpus_and_outlive_one(
     nodes, spawn, cli, plugin, tmp_path, starts, same_losses, table
 ):
@@ -120,6 +121,7 @@ def test_cells_wait_for_nodes_spread_over_their_gpus_and_outlive_one(
         assert "torch finds no CUDA device" in process.text
 
 
+@pytest.mark.slow
 def test_cells_that_gain_take_a_gpu_fractions_share_one_and_the_impossible_is_reported(
     nodes, cli, plugin, tmp_path, starts, table, emulated_gpus
 ):
@@ -158,6 +160,7 @@ def joined(nodes):
         assert sys.modules["ray"].is_initialized()
 
 
+@pytest.mark.slow
 def test_faulty_nodes_are_passed_over_and_the_doctor_names_them(
     joined, cli, tmp_path, table, emulated_gpus, monkeypatch
 ):
@@ -202,6 +205,7 @@ def test_faulty_nodes_are_passed_over_and_the_doctor_names_them(
     assert outcome.status == 1 and not Path("new").exists()
 
 
+@pytest.mark.slow
 def test_a_callers_own_ray_keeps_its_workers_through_edited_classes(joined, here, tmp_path, emulated_gpus):
     slope, busy = [2.0], tmp_path / "busy"
 
