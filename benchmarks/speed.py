@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--only ROW]...
 
-Run it on an idle Linux machine. All of it takes about five minutes.
+Run it on an idle Linux machine. All of it takes about seven minutes.
 """
 
 import os

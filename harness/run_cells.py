@@ -38,6 +38,9 @@ from harness.storage.parts import (
     write_part,
 )
 
+_GATHERING_SECONDS = 0.05
+"""A write costs more than a short cell, so those that end within this time are saved together."""
+
 
 @dataclass(frozen=True)
 class Session:
@@ -76,9 +79,18 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
                     saver.save([finished])
         else:
             dispatcher = Dispatcher(cluster, backlog, session.patience, ticker.note, session.jobs)
+
+            def goes_on() -> bool:
+                return not (dispatcher.is_done or session.interrupts.received)
+
             with session.interrupts.held():
-                while not (dispatcher.is_done or session.interrupts.received):
-                    saver.save(dispatcher.step())
+                while goes_on():
+                    gathered, until = dispatcher.step(), time.monotonic() + _GATHERING_SECONDS
+                    try:
+                        while gathered and time.monotonic() < until and goes_on():
+                            gathered += dispatcher.step()
+                    finally:
+                        saver.save(gathered)
                 # The signal may have reached the workers too, and what it did to them is no result.
                 saver.save([ended for ended in dispatcher.collect() if isinstance(ended[1], Success)])
         return ticker.failed

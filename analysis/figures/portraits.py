@@ -30,7 +30,7 @@ def portrait_figure(portraits: pd.DataFrame, examples: pd.DataFrame, cast: Cast)
     portraits = portraits.fillna({"name": "", "x_label": "", "y_label": ""})
     problems = dict(list(portraits.sort_values(["panel", "kind", "name", "x", "y"]).groupby("problem")))
     figure, axes = grid(2, len(problems), 2.45, 2.0)
-    marks: dict[str, tuple[Line2D, ...]] = {}  # the start is a dot in a landscape, and a line in a profile
+    marks: dict[str, Any] = {}  # the start is a dot in a landscape, and a line in a profile
     for (target, landscape), (problem, rows) in zip(axes.T, problems.items(), strict=True):
         target.set_title(short(problem, 22))
         below = "profile" if (rows["panel"] == "profile").any() else "landscape"

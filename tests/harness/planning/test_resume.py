@@ -56,9 +56,8 @@ def test_an_edit_makes_cells_stale_in_status_and_in_a_run(toy, cli, here):
 
 def test_cells_left_behind_by_a_narrower_run_are_called_stale(toy, cli):
     toy(methods="guess,bfgs")
-    narrower = cli(
-        "run --plugin toys.py --methods guess --problems line --sizes 2,3 --seeds 2 --set line.slope=3 --serial --out out"
-    )
+    grid = "--methods guess --problems line --sizes 2,3 --seeds 2"
+    narrower = cli(f"run --plugin toys.py {grid} --set line.slope=3 --serial --out out")
     assert "not part of this run: 4 cells of bfgs on line" in narrower.err
     assert "No tables" in narrower.out
     assert "problem option slope 2.0 -> 3.0" in cli("status out").out
