@@ -25,7 +25,7 @@ from harness.scheduling.cluster import Cluster
 from harness.scheduling.dispatcher import Dispatcher
 from harness.scheduling.interrupts import Interrupts
 from harness.scheduling.serial import run_serially
-from harness.storage.files import mark, unique_name, write_json, write_table
+from harness.storage.files import cannot_write, mark, unique_name, write_json, write_table
 from harness.storage.parts import (
     REPLACED,
     Appender,
@@ -67,7 +67,7 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
             for rows in read_cells(folder.below(REPLACED), work.to_restore):
                 write_part(folder, new_part_name(), with_problem_fingerprints(rows, work.problem_fingerprints))
         except OSError as error:
-            raise _cannot_write(folder, error) from error
+            raise _stopped_by(folder, error) from error
         if not work.computed:
             return 0
         backlog = _backlog(folder, index, work)
@@ -142,7 +142,7 @@ class _Saver:
         try:
             self.appender.add(rows)
         except OSError as error:
-            raise _cannot_write(self.folder, error, _rescue(rows)) from error
+            raise _stopped_by(self.folder, error, _rescue(rows)) from error
         for job, result in ended:
             self.backlog.learn((job, result))
             if job.is_portrait:
@@ -179,8 +179,8 @@ def _rescue(rows: list[Rows]) -> str:
     return f" The last cells to finish are in {spare.name}, for `jpobench merge`."
 
 
-def _cannot_write(folder: Folder, error: OSError, more: str = "") -> RunError:
+def _stopped_by(folder: Folder, error: OSError, more: str = "") -> RunError:
     return RunError(
-        f"{folder.name}: cannot be written: {error.strerror or error}. The cells saved so far are intact; "
+        f"{cannot_write(folder, error)}. The cells saved so far are intact; "
         f"mend this and run the same command again.{more}"
     )

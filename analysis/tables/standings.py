@@ -31,7 +31,7 @@ def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, t
     last_columns, last_cells, last_notes = _costs(shown, machines)
 
     def row(record: Any) -> list[str]:
-        interval = _interval(record, "score", percent, "baseline" if record["method"] == baseline else NOTHING)
+        interval = interval_text(record, "score", percent, "baseline" if record["method"] == baseline else NOTHING)
         final = [percent(record["solved"]), _close(record), percent(record["score"]), interval]
         before = [percent(record["fit_solved"]), percent(record["fit_score"])]
         return [str(record["rank"]), record["method"], *final, *before, *last_cells(record)]
@@ -40,10 +40,7 @@ def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, t
     columns = [Column("Rank"), METHOD, Column("Solved %"), Column("Close to", numeric=False)]
     columns += [Column("Score %", versus), Column("95% interval", versus)]
     columns += [Column("Solved %", _BEFORE), Column("Score %", _BEFORE), *last_columns]
-    overall = shown["scope"] == OVERALL
-    sections = sections_by_problem(shown[~overall], row)
-    if len(sections) > 1:
-        sections.insert(0, Section("Overall", [row(record) for record in shown[overall].to_dict("records")]))
+    sections = board_sections(shown, row)
     notes = [
         f"Ranked by share solved, with equal weight for each size and each problem. {SOLVED[rule]}",
         _CLOSE,
@@ -63,7 +60,7 @@ def error_board_table(board: pd.DataFrame, machines: list[str]) -> Table:
     last_columns, last_cells, last_notes = _costs(shown, machines)
 
     def row(record: Any) -> list[str]:
-        final = [decimal(record["error"]), _interval(record, "error", decimal, NOTHING), _close(record)]
+        final = [decimal(record["error"]), interval_text(record, "error", decimal, NOTHING), _close(record)]
         others = [decimal(record["fit_error"]), decimal(record["blind"])]
         return [str(record["rank"]), record["method"], *final, *others, *last_cells(record)]
 
@@ -89,11 +86,18 @@ def rank_table(board: pd.DataFrame, own: set[str]) -> Table:
         return [record["method"], str(record["rank"]), *figures, "yours" * (record["method"] in own)]
 
     columns = [METHOD, Column("Rank"), Column("Solved %"), *[Column("Error")] * int(has_errors), Column("Calls")]
-    sections = sections_by_problem(board[board["scope"] != OVERALL], row)
-    if len(sections) > 1:
-        sections.insert(0, Section("Overall", list(map(row, board[board["scope"] == OVERALL].to_dict("records")))))
+    sections = board_sections(board, row)
     notes = ["On the same examples and with the same budget. Calls are per example."]
     return Table("rank", "Your rank among the shipped results", [*columns, Column("")], sections, notes, board)
+
+
+def board_sections(board: pd.DataFrame, row: Callable[[Any], list[str]]) -> list[Section]:
+    """One for each problem and, where there are several, the overall rows first."""
+    overall = board["scope"] == OVERALL
+    sections = sections_by_problem(board[~overall], row)
+    if len(sections) > 1 and overall.any():
+        sections.insert(0, Section("Overall", list(map(row, board[overall].to_dict("records")))))
+    return sections
 
 
 def _costs(board: pd.DataFrame, machines: list[str]) -> tuple[list[Column], Callable[[Any], list[str]], list[str]]:
@@ -122,6 +126,6 @@ def _close(record: Any) -> str:
     return "one seed" if record["seeds"] < 2 else f"≈ {close}" if close else ""
 
 
-def _interval(record: Any, name: str, text: Callable[[float], str], otherwise: str) -> str:
+def interval_text(record: Any, name: str, text: Callable[[float], str], otherwise: str) -> str:
     low, high = record[f"{name}_low"], record[f"{name}_high"]
     return f"{text(low)} to {text(high)}" if pd.notna(low) else otherwise

@@ -79,13 +79,11 @@ def other_code(installed: Mapping[str, str]) -> str | None:
 
 
 def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Started | Success | Failure]:
-    when_made: list[Simulation]
+    when_made: list[Simulation] = []
     with ExitStack() as stack:
         try:
             problem = _build(job.recipe.problem, PROBLEMS, stack)
-            method, when_made = None, []
-            if not job.is_portrait:
-                method = _build(job.recipe.method, METHODS, stack, when_made.append)
+            method = None if job.is_portrait else _build(job.recipe.method, METHODS, stack, when_made.append)
             device, warning = _device(job, stack)
             output = capture()
         except (Exception, SystemExit) as error:

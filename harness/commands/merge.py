@@ -11,7 +11,7 @@ from analysis.schema import CELL_KEY, TABLES
 from analysis.statistics.coverage import check_comparable, finished
 from harness.errors import RunError
 from harness.planning.staleness import reconciled
-from harness.storage.files import check_destination, mark, write
+from harness.storage.files import cannot_write, check_destination, mark, write
 from harness.storage.lock import locked
 from harness.storage.parts import (
     Stored,
@@ -57,7 +57,7 @@ def merge_folders(locations: Sequence[str], out: str) -> int:
                 joined = with_problem_fingerprints(Rows.joined(pieces), fingerprints)
                 write_part(target, new_part_name(), _in_order(joined), compact=True)
         except OSError as error:
-            raise RunError(f"{target.name}: cannot be written: {error.strerror or error}") from error
+            raise RunError(cannot_write(target, error)) from error
     return len(chosen)
 
 

@@ -10,7 +10,7 @@ from analysis.loading.folder import Folder, Key, read_runs
 from harness.commands.choosing import chosen_cells
 from harness.display import count, print_table, say
 from harness.errors import InputError, RunError
-from harness.storage.files import write_json
+from harness.storage.files import cannot_write, write_json
 from harness.storage.lock import locked
 from harness.storage.parts import REPLACED, read_index, set_aside
 
@@ -46,7 +46,7 @@ def remove_cells(
                 if planned != run.planned:
                     write_json(folder, f"runs/{name}", asdict(replace(run, planned=planned)))
         except OSError as error:
-            raise RunError(f"{folder.name}: cannot be written: {error.strerror or error}") from error
+            raise RunError(cannot_write(folder, error)) from error
     _print_removed(chosen, leaving, console)
 
 

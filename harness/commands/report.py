@@ -8,7 +8,7 @@ from analysis.loading.folder import Folder
 from harness.commands.choosing import listed_sizes, listed_words
 from harness.errors import InputError
 from harness.planning.staleness import reconciled
-from harness.storage.files import write
+from harness.storage.files import cannot_write, write
 
 
 def make_report(
@@ -63,5 +63,5 @@ def make_report(
                 for file in filter(Path.is_file, Path(scratch).rglob("*")):
                     write(target, file.relative_to(scratch).as_posix(), file.read_bytes())
     except OSError as error:
-        raise InputError(f"{target.name}: cannot be written: {error.strerror or error}") from None
+        raise InputError(cannot_write(target, error)) from None
     return f"{target.name}/{page.name}"

@@ -12,7 +12,7 @@ from analysis.theory import THEORY, theory_figure, theory_fit, theory_summary
 from harness.display import count, print_table, say
 from harness.errors import InputError, RunError
 from harness.scheduling.cluster import map_remote
-from harness.storage.files import check_destination, write, write_table
+from harness.storage.files import cannot_write, check_destination, write, write_table
 
 MAX_SEEDS = 100_000
 _BATCH = 20
@@ -48,7 +48,7 @@ def run_theory(out: str, seeds: int = 1000, address: str | None = None, serial: 
         for name, content in zip(_REPORT_FILES, (png, pdf, _csv(summary), _csv(fit)), strict=True):
             write(folder, f"report/{name}", content)
     except OSError as error:
-        raise RunError(f"{folder.name}: cannot be written: {error.strerror or error}") from None
+        raise RunError(cannot_write(folder, error)) from None
 
     console = Console()
     _print_summary(console, summary)

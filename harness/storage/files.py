@@ -133,3 +133,7 @@ def _write_remote(folder: Folder, relative: str, data: bytes) -> None:
     with filesystem.open_output_stream(temporary, compression=None) as stream:
         stream.write(data)
     filesystem.move(temporary, path)
+
+
+def cannot_write(folder: Folder, error: OSError) -> str:
+    return f"{folder.name}: cannot be written: {error.strerror or error}"

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from analysis.loading.folder import Folder
 from harness.errors import InputError
-from harness.storage.files import remove, unique_name, write_json
+from harness.storage.files import cannot_write, remove, unique_name, write_json
 
 LEASE_SECONDS = 120
 """A lease that has not been renewed for this long belongs to a driver that is gone."""
@@ -42,7 +42,7 @@ def locked(folder: Folder, patience: float = 0, say: Callable[[str], None] = pri
             if is_lease:
                 _await_lease(folder, stack, patience, say)
         except OSError as error:
-            raise InputError(f"{folder.name}: cannot be written: {error.strerror or error}") from None
+            raise InputError(cannot_write(folder, error)) from None
         yield is_lease
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from analysis.loading.folder import Folder
 from harness.commands.doctor.findings import Finding
-from harness.storage.files import SCRATCH, check_destination, remove, unique_name, write
+from harness.storage.files import SCRATCH, cannot_write, check_destination, remove, unique_name, write
 from harness.storage.lock import LEASES, LOCK_FILE, locked
 
 
@@ -28,7 +28,7 @@ def check_folder(location: str) -> Finding:
     except ValueError as error:
         return Finding("FAIL", str(error))
     except OSError as error:
-        return Finding("FAIL", f"{folder.name}: cannot be written: {error.strerror or error}")
+        return Finding("FAIL", cannot_write(folder, error))
     how = "with a lease, since it has no file locks" if is_lease else "with a file lock"
     return Finding("ok", f"{folder.name} can be written, and locked {how}")
 
