@@ -47,7 +47,7 @@ _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
 @app.command()
 def run(
     sweep: Annotated[
-        str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="quick, paper, fair, hard or a file.")
+        str | None, Argument(metavar="[PRESET|SWEEP.yaml]", help="One that `jpobench list` shows, or a file.")
     ] = None,
     problems: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,
     methods: Annotated[list[str] | None, Option(metavar="A,B", help="Only these; new ones are added.")] = None,

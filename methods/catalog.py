@@ -23,6 +23,8 @@ METHODS: Registry[Method] = Registry(
         "cma-es": "methods.cma_es:CMAES",
         "mixture-density": "methods.mixture_density:MixtureDensity",
         "gauss-newton": "methods.gauss_newton:GaussNewton",
+        "bfgs-tanh": "methods.bfgs_tanh:TanhBFGS",
+        "bfgs-sequential": "methods.bfgs_sequential:SequentialBFGS",
     },
     reserved=10,
 )

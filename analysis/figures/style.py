@@ -53,6 +53,8 @@ _BUILT_IN = {
     "cma-es": Look("#AA4499", "s"),
     "mixture-density": Look("#CC3311", "H"),
     "gauss-newton": Look("#555555", "^"),
+    "bfgs-tanh": Look("#33BBEE", "d"),
+    "bfgs-sequential": Look("#004488", "X"),
 }
 _SPARE = [Look("#000000", "h"), Look("#EE3377", "p"), Look("#117733", "d"), Look("#663300", "8")]
 

@@ -41,6 +41,12 @@ class KuramotoSivashinsky(Problem):
     """The initial state is white noise filtered by exp(-(smoothing k)^2 / 2)."""
     engine: Literal["fast", "torch"] = "fast"
     """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
+    wavenumbers: Literal["radians", "cycles"] = "radians"
+    """Mode m has k = 2 pi m / domain_extent. `cycles` leaves out the 2 pi, so that far more modes are unstable."""
+    forcing_at: Literal["nodes", "centres"] = "nodes"
+    """Where in each of the 128 cells G is sampled."""
+    noise_filter: Literal["gaussian", "inverse-square"] = "gaussian"
+    """`inverse-square` filters the initial noise by 1 / m^2, in place of the Gaussian of `smoothing`."""
 
     def __post_init__(self) -> None:
         if not 0 < self.duration / self.dt <= MAX_STEPS:
@@ -50,7 +56,7 @@ class KuramotoSivashinsky(Problem):
                 f"dt = {self.dt} does not divide duration = {self.duration}; "
                 f"the nearest step that does is {self.duration / max(self.steps, 1):.12g}"
             )
-        if not self._noise_filter()[1] > 1e-100:
+        if not self._noise_weights()[1] > 1e-100:
             raise ValueError(
                 f"smoothing = {self.smoothing} leaves no initial state on a domain of {self.domain_extent}"
             )
@@ -75,7 +81,8 @@ class KuramotoSivashinsky(Problem):
         if initial.shape != (len(x), POINTS):
             raise ValueError(f"{self.name}: initial must have shape ({len(x)}, {POINTS}), not {tuple(initial.shape)}")
         x, initial = x.to(self.dtype), initial.to(self.dtype)
-        scheme = discretise(self.domain_extent, self.duration, self.steps)
+        offset = 0.5 if self.forcing_at == "centres" else 0.0
+        scheme = discretise(self.domain_extent, self.duration, self.steps, self._per_cycle, offset)
         if self.engine == "fast" and x.device.type == "cpu":
             from problems.ks import engine  # numba is loaded only where it is used
 
@@ -87,10 +94,17 @@ class KuramotoSivashinsky(Problem):
 
     def draw(self, rng: np.random.Generator) -> Draw:
         x = self.draw_parameters(rng)
-        state = np.fft.irfft(np.fft.rfft(rng.standard_normal(POINTS)) * self._noise_filter())
+        state = np.fft.irfft(np.fft.rfft(rng.standard_normal(POINTS)) * self._noise_weights())
         return Draw(x, context={"initial": state / state.std()})
 
-    def _noise_filter(self) -> np.ndarray:
-        weights = np.exp(-0.5 * (self.smoothing * wavenumbers(self.domain_extent)) ** 2)
+    @property
+    def _per_cycle(self) -> float:
+        return 2 * np.pi if self.wavenumbers == "radians" else 1.0
+
+    def _noise_weights(self) -> np.ndarray:
+        if self.noise_filter == "gaussian":
+            weights = np.exp(-0.5 * (self.smoothing * wavenumbers(self.domain_extent, self._per_cycle)) ** 2)
+        else:
+            weights = 1 / np.arange(POINTS // 2 + 1).clip(min=1) ** 2
         weights[0] = 0  # zero mean
         return weights

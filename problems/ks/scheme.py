@@ -36,14 +36,15 @@ class Scheme:
     """The spectrum of G."""
 
 
-def wavenumbers(domain_extent: float) -> np.ndarray:
-    return 2 * np.pi * np.arange(POINTS // 2 + 1) / domain_extent
+def wavenumbers(domain_extent: float, per_cycle: float) -> np.ndarray:
+    return per_cycle * np.arange(POINTS // 2 + 1) / domain_extent
 
 
 @lru_cache(maxsize=16)
-def discretise(domain_extent: float, duration: float, steps: int) -> Scheme:
+def discretise(domain_extent: float, duration: float, steps: int, per_cycle: float, offset: float) -> Scheme:
+    """Mode m has the wavenumber `per_cycle` m / `domain_extent`. G is sampled `offset` of a cell past each node."""
     dt = duration / steps
-    k = wavenumbers(domain_extent)
+    k = wavenumbers(domain_extent, per_cycle)
     z = (k**2 - k**4) * dt
     # The closed form of phi2 cancels near z = 0, where its series takes over.
     small = np.abs(z) < 1e-2
@@ -51,7 +52,7 @@ def discretise(domain_extent: float, duration: float, steps: int) -> Scheme:
     phi2 = dt * np.where(small, series, (exprel(z) - 1) / np.where(small, 1, z))
     advection = -0.5j * k
     advection[-1] = 0  # the highest mode's derivative vanishes at every grid point
-    x = domain_extent * np.arange(POINTS) / POINTS
+    x = domain_extent * (np.arange(POINTS) + offset) / POINTS
     forcing = 0.1 * np.cos(x) - 0.01 * np.cos(x / 16) * (1 - 2 * np.sin(x / 16))
     return Scheme(steps, np.exp(z), dt * exprel(z), phi2, advection, np.fft.rfft(forcing))
 

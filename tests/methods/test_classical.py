@@ -37,6 +37,39 @@ def test_bfgs_ends_where_scipy_ends_on_each_example_alone(run, name, gtol):
     assert outcome.forward_calls <= evaluations
 
 
+@pytest.mark.parametrize("name", ["wave-packet", "billiards"])
+def test_bfgs_tanh_ends_where_scipy_ends_with_autograd_through_the_tanh(run, name):
+    outcome, task, examples = run(name, "bfgs-tanh", 8, seed=100, gtol=1e-5)
+    problem, mid, half = problems.get(name), (task.high + task.low) / 2, (task.high - task.low) / 2
+
+    def loss_and_gradient(point, i):
+        z = torch.tensor(point[None], requires_grad=True)
+        context = {key: value[i : i + 1] for key, value in examples.context.items()}
+        loss = problem.loss(problem.forward(mid + half * z.tanh(), context), examples.target[i : i + 1])
+        return loss.item(), torch.autograd.grad(loss, z)[0][0].numpy()
+
+    for i in range(8):
+        start = ((task.start[i] - mid) / half).atanh().numpy()
+        plain = scipy.optimize.minimize(loss_and_gradient, start, args=(i,), jac=True, method="BFGS")
+        np.testing.assert_allclose(outcome.x[i], mid + half * torch.tensor(plain.x).tanh(), rtol=1e-5, atol=1e-6)
+    assert not torch.allclose(outcome.x, run(name, "bfgs", 8, seed=100, gtol=1e-5)[0].x, rtol=1e-12)
+
+
+def test_bfgs_sequential_gives_the_same_answers_with_one_example_in_each_simulation(run, ramp):
+    batches = []
+
+    class Watched(ramp):
+        def forward(self, x, context):
+            batches.extend([len(x)] * x.requires_grad)
+            return super().forward(x, context)
+
+    looped = run(Watched(), "bfgs-sequential", 5)[0]
+    assert batches == [1] * looped.forward_calls
+    bundled = run(ramp(), "bfgs", 5)[0]
+    assert torch.equal(looped.x, bundled.x)
+    assert looped.forward_calls == bundled.forward_calls
+
+
 def test_bfgs_leaves_the_warning_filters_alone(run):
     before = list(warnings.filters)
     run("billiards", "bfgs", 32)

@@ -10,17 +10,21 @@ import problems
 ENGINES = ["fast", "torch"]
 
 
-def stiff_solution(alpha, beta, initial, duration, extent):
+WIDE = {"wavenumbers": "cycles", "forcing_at": "centres", "noise_filter": "inverse-square"}
+
+
+def stiff_solution(alpha, beta, initial, duration, extent, wide=False):
     """The equation with dense differentiation matrices, by SciPy's BDF."""
-    x = extent * np.arange(128) / 128
-    k = 2 * np.pi * np.fft.fftfreq(128, extent / 128)
+    x = np.linspace(0, extent, 257)[1::2] if wide else extent * np.arange(128) / 128
+    k = (1 if wide else 2 * np.pi) * np.fft.fftfreq(128, extent / 128)
     first, second, fourth = (
         np.fft.ifft((1j * k[:, None]) ** order * np.fft.fft(np.eye(128), axis=0), axis=0).real for order in (1, 2, 4)
     )
     linear = -second - fourth
     forcing = 0.1 * np.cos(x) - 0.01 * np.cos(x / 16) * (1 - 2 * np.sin(x / 16))
+    # The wide reading reaches the highest mode, where u u_x and (u^2 / 2)_x alias differently.
     solution = solve_ivp(
-        lambda t, u: alpha * forcing + linear @ u - beta * u * (first @ u),
+        lambda t, u: alpha * forcing + linear @ u - beta * (first @ u**2 / 2 if wide else u * (first @ u)),
         (0, duration),
         initial,
         method="BDF",
@@ -34,14 +38,30 @@ def stiff_solution(alpha, beta, initial, duration, extent):
 
 def error_against_bdf(problem, examples, row):
     initial = examples.context["initial"][row].numpy()
-    exact = stiff_solution(*examples.truth[row].tolist(), initial, problem.duration, problem.domain_extent)
+    wide = problem.wavenumbers == "cycles"
+    exact = stiff_solution(*examples.truth[row].tolist(), initial, problem.duration, problem.domain_extent, wide)
     return np.linalg.norm(examples.target[row].numpy() - exact) / np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("options", [{}, {"engine": "torch", "domain_extent": 30, "duration": 10}])
+@pytest.mark.parametrize("options", [{}, {"engine": "torch", "domain_extent": 30, "duration": 10}, WIDE])
 def test_a_small_step_agrees_with_a_stiff_solver(options):
     problem = problems.get("ks", dt=0.005, **options)
     assert error_against_bdf(problem, problem.sample(1, seed=0), 0) < 1e-3
+
+
+@pytest.mark.parametrize(("options", "unstable"), [({}, 3), (WIDE, 21)])
+def test_the_number_of_unstable_modes(options, unstable):
+    modes = torch.sin(2 * math.pi * torch.arange(1, 41)[:, None] * torch.arange(128, dtype=torch.float64) / 128)
+    final = problems.get("ks", **options).forward(torch.zeros(40, 2), {"initial": modes})
+    assert (final.norm(dim=1) > 1.001 * modes.norm(dim=1)).sum() == unstable
+
+
+def test_the_wide_readings_initial_states_fall_with_the_square_of_the_mode():
+    initial = problems.get("ks", **WIDE).sample(300, seed=100).context["initial"].numpy()
+    np.testing.assert_allclose(initial.mean(1), 0, atol=1e-12)
+    np.testing.assert_allclose(initial.std(1), 1)
+    amplitudes = np.log(np.abs(np.fft.rfft(initial)[:, 1:64])).mean(0)
+    assert np.polyfit(np.log(np.arange(1, 64)), amplitudes, 1)[0] == pytest.approx(-2, abs=0.03)
 
 
 def test_the_error_falls_with_the_square_of_the_step():

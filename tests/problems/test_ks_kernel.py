@@ -86,7 +86,7 @@ for duration in (0.25, 1):
 
 x, state = examples.truth.detach().numpy(), examples.target.numpy()
 with pytest.raises(IndexError):  # the checks are really on: this tape is too short
-    kernel.advance(x, state, *engine._coefficients(scheme.discretise(22, 1, 4)), state.ravel(), state.copy())
+    kernel.advance(x, state, *engine._coefficients(scheme.discretise(22, 1, 4, 1, 0)), state.ravel(), state.copy())
 """
 
 
