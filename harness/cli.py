@@ -26,8 +26,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Folder = Annotated[str, Argument(metavar="DIR", help="A result folder: a path, or a URI such as s3://.")]
-Folders = Annotated[list[str], Argument(metavar="DIR...", help="Result folders: paths, or URIs such as s3://.")]
+Folder = Annotated[str, Argument(metavar="DIR", help="A result folder: a path, s3://..., or reference://hard.")]
+Folders = Annotated[list[str], Argument(metavar="DIR...", help="Result folders: paths, s3://..., or reference://hard.")]
 Plugins = Annotated[
     list[Path] | None,
     Option("--plugin", metavar="FILE.py", help="Your own methods and problems; repeatable."),

@@ -1,6 +1,5 @@
 """Figures of how the methods got there, each at the largest size that all of them finished."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +20,7 @@ from analysis.figures.style import (
     label_percent,
     panels,
     short,
+    wrapped,
 )
 from analysis.results import Results
 from analysis.schema import CELL_KEY
@@ -79,12 +79,9 @@ def estimates_figure(curves: pd.DataFrame, results: Results, cast: Cast) -> Figu
         for _, rows in curves.groupby("problem")
         for index, name in enumerate(rows["parameters"].iloc[0][:MOST_PARAMETERS])
     ]
-    height = math.ceil(len(subjects) / 4)
-    figure, axes = grid(height, math.ceil(len(subjects) / height), 2.5, 1.9)
-    for spare in axes.flat[len(subjects) :]:
-        spare.remove()
+    figure, axes = wrapped(len(subjects), 2.5, 1.9)
     firsts = results.examples[results.examples["example"] == 0]
-    for panel, (rows, index, name) in zip(axes.flat, subjects, strict=False):
+    for panel, (rows, index, name) in zip(axes, subjects, strict=True):
         for method, curve in rows.groupby("method"):
             values = np.array([estimates[0][index] for estimates in curve["estimates"]], dtype=float)
             _staged_line(panel, curve, np.where(np.abs(values) < 1e100, values, np.nan), cast.looks[method])

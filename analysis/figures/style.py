@@ -142,6 +142,15 @@ def grid(rows: int, columns: int, width: float, height: float) -> tuple[Figure, 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def wrapped(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """So many panels, up to four in a row."""
+    rows = math.ceil(count / 4)
+    figure, axes = grid(rows, math.ceil(count / rows), width, height)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
 def panels(problems: list[str], width: float = 2.9, height: float = 2.3) -> tuple[Figure, dict[str, Axes]]:
     """One titled panel per problem, up to three in a row."""
     columns = 2 if len(problems) == 4 else min(len(problems), 3)

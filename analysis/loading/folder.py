@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +17,9 @@ from analysis.errors import ResultsError
 from analysis.schema import FORMAT_VERSION
 
 MARKER = "jpobench.json"
+SHIPPED = Path(__file__).parents[1] / "reference"
+SHIPPED_PREFIX = "reference://"
+"""Before the name of a folder that ships with the package."""
 
 Key = tuple[str, str, int, int]
 """The problem label, method label, n and seed of a cell."""
@@ -38,6 +42,11 @@ class Folder:
         text = os.fspath(location)
         if not text:
             raise ResultsError("the name of the result folder is empty")
+        if text.startswith(SHIPPED_PREFIX):
+            names = sorted(marker.parent.name for marker in SHIPPED.glob(f"*/{MARKER}"))
+            if (name := text.removeprefix(SHIPPED_PREFIX).rstrip("/").casefold()) not in names:
+                raise ResultsError(f"{text}: no such shipped results; choose from {', '.join(names)}")
+            return Folder(fs.LocalFileSystem(), os.path.abspath(SHIPPED / name), SHIPPED_PREFIX + name)
         if not re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", text):
             return Folder(fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(text)), text)
         try:
@@ -49,6 +58,16 @@ class Folder:
     @property
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
+
+    @property
+    def is_shipped(self) -> bool:
+        return self.name.startswith(SHIPPED_PREFIX)
+
+    def refuse_if_shipped(self) -> None:
+        if self.is_shipped:
+            raise ResultsError(
+                f"{self.name}: shipped results cannot be changed; `jpobench merge {self.name} --out DIR` makes a copy"
+            )
 
     def path(self, relative: str) -> str:
         return f"{self.root}/{relative}"

@@ -16,6 +16,8 @@ from analysis.statistics.coverage import finished
 
 THRESHOLD = 0.10
 AGREES, DIFFERS = "agrees", "differs"
+BASELINES = ("bfgs", "bfgs-tanh")
+"""The two readings of the paper's BFGS."""
 _NAMES = ["problem_name", "method_name"]
 
 
@@ -28,7 +30,7 @@ def published(table: str) -> pd.DataFrame:
 def paper_part(results: Results) -> Results:
     """Only the paper's methods on the paper's problems."""
     cells = results.cells
-    chosen = cells["problem_name"].isin(GRIDS) & cells["method_name"].isin([*NETWORK_METHODS, "bfgs"])
+    chosen = cells["problem_name"].isin(GRIDS) & cells["method_name"].isin([*NETWORK_METHODS, *BASELINES])
     labels = cells.loc[chosen, ROW_KEY].drop_duplicates()
     return replace(
         results,
@@ -38,13 +40,13 @@ def paper_part(results: Results) -> Results:
     )
 
 
-def compare_fractions(results: Results) -> pd.DataFrame:
-    """Better and equal against BFGS, whatever the report's baseline: the paper's, and ours by tie rule."""
+def compare_fractions(results: Results, bfgs: str = "bfgs") -> pd.DataFrame:
+    """Better and equal against one of BASELINES, whatever the report's own: the paper's, and ours by tie rule."""
     names = _names(results)
-    labels = sorted(set(names.loc[names["method_name"] == "bfgs", "method"]))
+    labels = sorted(set(names.loc[names["method_name"] == bfgs, "method"]))
     if not labels:
         return pd.DataFrame()
-    baseline = "bfgs" if "bfgs" in labels else labels[0]
+    baseline = bfgs if bfgs in labels else labels[0]
     table = names.merge(published("better_equal"), on=_NAMES)
     table[["paper_better", "paper_equal"]] /= 100
     for ties in TIE_RULES:

@@ -1,21 +1,26 @@
 """The results that ship with the package: ordinary result folders beside this file."""
 
-from pathlib import Path
+import pyarrow.parquet as pq
 
 import analysis
 from analysis.errors import ResultsError
+from analysis.loading.folder import SHIPPED as FOLDER
+from analysis.loading.identity import Row, differences
 from analysis.reference.joining import budget_of, join
 from analysis.results import Results
-from analysis.statistics.costs import NO_BUDGET
+from analysis.schema import CELLS
+from analysis.statistics.caveats import listed
+from analysis.statistics.costs import NO_BUDGET, budget_text
+from analysis.statistics.coverage import finished
 
 __all__ = ["with_reference"]
 
-FOLDER = Path(__file__).parent
-_NAMES = ("paper", "fair")
+LEADERBOARDS = ("paper", "paper-readings", "fair", "hard")
+"""No two have one problem at one budget."""
 
 
 def with_reference(results: Results) -> Results:
-    """`results` joined by the shipped ones that have the same budget, on the examples that both have.
+    """`results` joined by the shipped ones that have the same problems and budget, on the examples that both have.
 
     Raises ResultsError if no budget matches, nothing overlaps, or a problem is not the reference's.
     """
@@ -23,16 +28,31 @@ def with_reference(results: Results) -> Results:
 
 
 def matching_reference(results: Results) -> tuple[Results, str]:
-    wanted = budget_of(results)
-    offers = []
-    for name in _NAMES:
-        if (FOLDER / name).is_dir():
-            reference = analysis.load(FOLDER / name)
-            budget = budget_of(reference)
-            if budget == wanted:
-                return reference, name
-            offers.append("without --budget" if budget == NO_BUDGET else f"with --budget {budget}")
-    if not offers:
+    wanted, own = budget_of(results), finished(results).drop_duplicates("problem").to_dict("records")
+    shipped = [(name, row) for name in LEADERBOARDS if (FOLDER / name).is_dir() for row in _problems_of(name)]
+    if not shipped:
         raise ResultsError("this installation of jpobench holds no reference results")
+    offers = []
+    for mine in own:
+        related = [(name, row) for name, row in shipped if row["problem_name"] == mine["problem_name"]]
+        # With other options it is another problem, and the join says how it differs from the one of its label.
+        same = [(name, row) for name, row in related if not differences(row, mine).problem]
+        offers += same or [(name, row) for name, row in related if row["problem"] == mine["problem"]]
+    if not offers:
+        yours, theirs = (sorted({row["problem"] for row in rows}) for rows in (own, (row for _, row in shipped)))
+        raise ResultsError(f"no reference results have {listed(yours)}; they have {listed(theirs, 20)}")
+    budgets = {name: budget_text(row["budget"]) for name, row in offers}
+    if names := [name for name in LEADERBOARDS if budgets.get(name) == wanted]:
+        return analysis.load(*(FOLDER / name for name in names)), " + ".join(names)
     ours = "no budget" if wanted == NO_BUDGET else f"a budget of {wanted} calls"
-    raise ResultsError(f"no reference results have {ours}, as yours do; run {' or '.join(offers)}")
+    flags = ("without --budget" if budget == NO_BUDGET else f"with --budget {budget}" for budget in budgets.values())
+    raise ResultsError(
+        f"no reference results on your problems have {ours}, as yours do; run {' or '.join(dict.fromkeys(flags))}"
+    )
+
+
+def _problems_of(name: str) -> list[Row]:
+    """One cell of each."""
+    return (
+        pq.read_table(FOLDER / name / "cells", schema=CELLS).to_pandas().drop_duplicates("problem").to_dict("records")
+    )

@@ -88,15 +88,14 @@ def _under_own_problem_labels(own: Results, reference: Results) -> Results:
     """A problem that the user merely labelled otherwise is still the reference's problem."""
     columns = ["problem", "problem_fingerprint"]
     mine, theirs = (finished(results)[columns].drop_duplicates() for results in (own, reference))
-    mine = mine[~mine["problem"].isin(theirs["problem"])]
-    aliases = mine.merge(theirs, on="problem_fingerprint", suffixes=("_own", ""))
+    aliases = mine.merge(theirs, on="problem_fingerprint", suffixes=("_own", "")).query("problem_own != problem")
     tables = {}
     for table in [*_INNER_KEYS, "portraits"]:
         frame = getattr(reference, table)
         copies = [
             frame[frame["problem"] == alias.problem].assign(problem=alias.problem_own) for alias in aliases.itertuples()
         ]
-        tables[table] = _stacked([frame, *copies])
+        tables[table] = _stacked([frame[~frame["problem"].isin(aliases["problem_own"])], *copies])
     return replace(reference, **tables)
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from analysis.figures import accuracy, progress, standings
+from analysis.figures.losses import SPAN, size_figure, truth_figure
 from analysis.figures.portraits import portrait_figure
 from analysis.figures.style import Cast, is_built_in, looks_for, render, styled
 from analysis.report.chapters import Chapter, Picture, Report
@@ -19,18 +20,21 @@ from analysis.statistics.contribution import refinement
 from analysis.statistics.costs import wall_clock
 from analysis.statistics.coverage import baseline_advice, coverage, finished, judged_by_error
 from analysis.statistics.grids import settings
+from analysis.statistics.narrowing import at_largest_sizes
 from analysis.statistics.ranking import leaderboard
 from analysis.tables import layouts
 from analysis.tables.accuracy import at_largest_size, generalisation_table, parameter_error_table, profiles_table
 from analysis.tables.grids import grids_table
 from analysis.tables.paper import beside_the_paper
 from analysis.tables.provenance import gaps_table, setup_table, software_table
-from analysis.tables.standings import error_board_table, leaderboard_table
+from analysis.tables.standings import error_board_table, headline_table, leaderboard_table
 from analysis.tables.table import Table
 
-MOST_PROBLEMS = 6
+MOST_PROBLEMS = 7
 MOST_METHODS = 20
 _MOST_SIZES = 8
+_HOLLOW = f"A hollow marker lies lower than it is drawn: the means in a panel span a factor of {SPAN:,} at most."
+_FLOOR = f"Losses under {progress.LOSS_FLOOR:g} are drawn there."
 
 
 @dataclass(frozen=True)
@@ -71,16 +75,19 @@ def assemble(results: Results, rules: Rules) -> Report:
 
 def _leaderboard(results: Results, board: pd.DataFrame, curves: pd.DataFrame, cast: Cast, rules: Rules) -> Chapter:
     machines = list(wall_clock(results)["machine"].dropna())
-    bars = f"Share of examples that each method solves. Bold marks the first rank. {layouts.SOLVED[rules.solved]}"
+    bars = "Share of examples that each method solves, as a mean over all sizes. Bold marks the first rank."
     anytime = (
         "Share solved as the calls are spent, at each problem's largest size. Read upwards for the ranking at any "
         "budget. A method that plans for its whole budget might do better with a smaller one than its curve shows."
     )
     if lacking := sorted(set(curves.loc[curves["lacking"] > 0, "method"])):
         anytime += f" Cells of {listed(lacking)} were stored without this data, and are left out."
+    largest = at_largest_sizes(results)
+    sizes = dict(coverage(largest)[["problem", "n"]].drop_duplicates().to_numpy())
     parts = [
-        *_picture("leaderboard", standings.leaderboard_figure(board, cast), bars),
+        headline_table(leaderboard(largest, rules.baseline, rules.ties, rules.solved), sizes, rules.solved),
         *_picture("profiles", accuracy.profile_figure(at_largest_size(curves), cast), anytime),
+        *_picture("leaderboard", standings.leaderboard_figure(board, cast), bars),
         leaderboard_table(board, machines, rules.baseline, rules.ties, rules.solved),
     ]
     parts += [error_board_table(board, machines)] if judged_by_error(results) else []
@@ -120,6 +127,11 @@ def _comparison(results: Results, cast: Cast, rules: Rules) -> Chapter:
         )
         parts.append(layouts.better_equal_table(fractions, solved, baseline, ties, rules.solved))
         parts += _picture("score_vs_n", standings.score_figure(fractions, cast, baseline), caption)
+    means = (
+        "Mean loss over all examples and seeds, by the number of examples N. A few bad fits can rule a mean, and "
+        f"one that diverged leaves a gap. {_HOLLOW}"
+    )
+    parts += _picture("loss_vs_n", size_figure(losses(results), cast), means)
     parts.append(layouts.solved_table(solved, _MOST_SIZES, rules.solved))
     parts.append(layouts.refinement_table(refinement(results), _MOST_SIZES))
     return Chapter("Comparison", parts)
@@ -143,15 +155,18 @@ def _costs(results: Results, board: pd.DataFrame, curves: pd.DataFrame, cast: Ca
 def _progress(results: Results, cast: Cast) -> Chapter:
     cells = progress.showcase(results, cast)
     curves = progress.first_curves(results, cells)
-    floor = f"Losses under {progress.LOSS_FLOOR:g} are drawn there."
     learning = (
         "Median loss of the latest estimates on one seed, by round of evaluation or training; dotted during "
-        f"refinement. Bands, drawn for up to five methods, span the 10th to the 90th percentile. {floor}"
+        f"refinement. Bands, drawn for up to five methods, span the 10th to the 90th percentile. {_FLOOR}"
     )
-    distributions = f"The distribution of losses over all seeds: higher and further left is better. {floor}"
+    distributions = f"The distribution of losses over all seeds: higher and further left is better. {_FLOOR}"
     estimates = (
         f"The first example's estimate of each parameter, up to {progress.MOST_PARAMETERS} of them; dotted "
         "during refinement. The dashed line is the truth, where there is one. Brief far leaps are cut off."
+    )
+    by_truth = (
+        f"Loss against each true parameter, on problems with up to {progress.MOST_PARAMETERS}. Dots are examples. "
+        f"Lines are means over eighths of them, after refinement (solid) and before it (dotted). {_HOLLOW}"
     )
     weights = "How far training moved each layer's weights (solid) and biases (dotted), averaged over seeds."
     return Chapter(
@@ -163,6 +178,7 @@ def _progress(results: Results, cast: Cast) -> Chapter:
                 progress.distribution_figure(losses(results), cells, cast),
                 distributions,
             ),
+            *_picture("loss_vs_truth", truth_figure(results, cells, cast), by_truth),
             *_picture("estimates", progress.estimates_figure(curves, results, cast), estimates),
             *_picture("weight_change", progress.weight_figure(cells, cast), weights),
         ],

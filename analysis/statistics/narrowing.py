@@ -46,6 +46,15 @@ def narrowed(
     return replace(narrow, examples=with_known_losses(narrow.examples, source), notes=(*results.notes, note, *hidden))
 
 
+def at_largest_sizes(results: Results) -> Results:
+    """Each problem at the largest N at which a cell has finished. The best known losses stay as they were."""
+    cells = coverage(results)
+    sizes = cells.sort_values("n").assign(done=cells["status"] == "ok").sort_values("done", kind="stable")
+    sizes = sizes.drop_duplicates("problem", keep="last")[["problem", "n"]]
+    tables = {name: getattr(results, name).merge(sizes) for name in ("examples", "cells", "planned")}
+    return replace(results, **tables | {"examples": with_known_losses(tables["examples"], results)})
+
+
 def labels_for(results: Results, kind: str, words: Sequence[str]) -> set[str]:
     """The labels of methods or problems that these words mean: a label with all settings of its grid, or a name."""
     names = {label: grid_of(label) or label for label in coverage(results)[kind].unique()}

@@ -13,9 +13,11 @@ from analysis.published.agreement import (
     compare_times,
     paper_part,
 )
+from analysis.published.claims import judge_claims
 from analysis.published.setup import departures
 from analysis.results import Results
 from analysis.statistics.coverage import finished
+from analysis.tables.claims import claims_sentence, claims_table
 from analysis.tables.table import (
     Column,
     Table,
@@ -34,15 +36,21 @@ _STAGES = {"fit": "before", "final": "after"}
 
 def beside_the_paper(results: Results) -> tuple[list[Table], list[str]]:
     """The tables, and sentences on what agrees. Both are empty if the paper covers none of the results."""
-    results = paper_part(results)
-    if finished(results).empty:
+    part = paper_part(results)
+    if finished(part).empty:
         return [], []
+    claims, results = judge_claims(results), part
     fractions, contributions = compare_fractions(results), compare_refinement(results)
     times = compare_times(results)
     tables, words = [], []
+    if len(claims):
+        tables.append(claims_table(claims))
+        words.append(claims_sentence(claims))
     if len(fractions):
-        tables.append(_fractions_table(fractions))
+        tables.append(_fractions_table(fractions, "paper_better_equal", "BFGS"))
         words += _words_on_fractions(fractions)
+    if len(through_tanh := compare_fractions(results, "bfgs-tanh")):
+        tables.append(_fractions_table(through_tanh, "paper_better_equal_tanh", "BFGS through the tanh"))
     if len(contributions):
         tables.append(_refinement_table(contributions))
         words.append(_words_on_refinement(contributions))
@@ -80,7 +88,7 @@ def _words_on_refinement(contributions: pd.DataFrame) -> str:
     )
 
 
-def _fractions_table(fractions: pd.DataFrame) -> Table:
+def _fractions_table(fractions: pd.DataFrame, name: str, baseline: str) -> Table:
     def row(record: Any) -> list[str]:
         cells = [record["method"], _STAGES[record["stage"]]]
         for source in ("paper", "exact", "tolerance"):
@@ -101,8 +109,8 @@ def _fractions_table(fractions: pd.DataFrame) -> Table:
         "two methods solve an example, exact ties let rounding pick a winner.",
         _SOURCE,
     ]
-    title = "Better than or equal to BFGS, % of examples: the paper and ours"
-    return Table("paper_better_equal", title, columns, sections_by_problem(fractions, row), notes, fractions)
+    title = f"Better than or equal to {baseline}, % of examples: the paper and ours"
+    return Table(name, title, columns, sections_by_problem(fractions, row), notes, fractions)
 
 
 def _refinement_table(contributions: pd.DataFrame) -> Table:

@@ -22,6 +22,7 @@ def remove_cells(
         raise InputError("say which cells to remove, with --methods, --problems or --sizes")
     folder = Folder.at(location)
     folder.require_results()
+    folder.refuse_if_shipped()
     with locked(folder):
         index, runs = read_index(folder), read_runs(folder)
         asked = [(key, plan.identity) for run in runs.values() for plan in run.planned for key in plan.cells()]

@@ -32,7 +32,10 @@ def make_report(
     folders = [Folder.at(location) for location in locations]
     for folder in folders:
         folder.require_results()
+    if out is None and folders[0].is_shipped:
+        out = f"results/{Path(folders[0].root).name}-report"
     target = folders[0].below("report") if out is None else Folder.at(out)
+    target.refuse_if_shipped()
 
     # Only now, since the plotting libraries take seconds to import.
     from analysis.loading.load import combine, load

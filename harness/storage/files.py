@@ -32,6 +32,7 @@ def unique_name() -> str:
 
 def check_destination(folder: Folder) -> None:
     """Raise InputError or ResultsError if results cannot go here. Writes nothing."""
+    folder.refuse_if_shipped()
     if folder.is_local:
         path = Path(folder.root)
         nearest = next(place for place in (path, *path.parents) if os.path.lexists(place))

@@ -90,17 +90,53 @@ def store(results, folder):
         pq.write_table(table, folder / name / "part.parquet")
 
 
-def test_the_budget_chooses_the_reference(cell, results, shipped, tmp_path, monkeypatch):
+@pytest.fixture
+def installed(cell, results, shipped, tmp_path, monkeypatch):
+    monkeypatch.setattr(reference, "FOLDER", tmp_path)
+    store(shipped, tmp_path / "paper")
+    store(results(cell("gd", [1, 1], problem="p-wide", **WIDE)), tmp_path / "paper-readings")
+    store(results(cell("auto", [1, 1], budget=300, problem_options='{"dt": 0.25}')), tmp_path / "fair")
+    store(results(cell("adam", [1, 1], problem="q", budget=2000)), tmp_path / "hard")
+
+    def joined(*cells):
+        return sorted(map(" ".join, reference.with_reference(results(*cells)).cells[["problem", "method"]].to_numpy()))
+
+    return joined
+
+
+WIDE = {"problem_name": "p", "problem_options": '{"dt": 1}', "problem_fingerprint": "wide"}
+USUAL = {"problem_options": '{"dt": 0.25}'}
+
+
+def test_the_problem_and_the_budget_choose_the_reference(cell, installed):
+    assert installed(cell("new", [1, 1], **USUAL)) == ["p bfgs", "p jpo", "p new"]
+    assert installed(cell("new", [1, 1], budget=300, **USUAL)) == ["p auto", "p new"]
+    assert installed(cell("new", [1, 1], problem="q", budget=2000)) == ["q adam", "q new"]
+    both = cell("new", [1, 1], **USUAL), cell("new", [1, 1], problem="p-wide", **WIDE)
+    assert installed(*both) == ["p bfgs", "p jpo", "p new", "p-wide gd", "p-wide new"]
+
+
+def test_a_reading_is_found_by_its_options_whatever_its_label(cell, installed):
+    assert installed(cell("new", [1, 1], **WIDE)) == ["p gd", "p new"]
+    usual = cell("new", [1, 1], problem="old", problem_name="p", problem_fingerprint="p", **USUAL)
+    assert installed(cell("new", [1, 1], **WIDE), usual) == ["old bfgs", "old jpo", "old new", "p gd", "p new"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"budget": 50, **USUAL}, "a budget of 50 calls, as yours do; run without --budget or with --budget 300$"),
+        ({"problem": "q"}, "no budget, as yours do; run with --budget 2000$"),
+        ({"problem": "mine"}, "no reference results have mine; they have p, p-wide"),
+        ({"problem_options": '{"dt": 2}', "problem_fingerprint": "other"}, "dt is 2 in yours and 0.25 there"),
+    ],
+)
+def test_where_no_reference_fits_the_message_says_what_would(columns, message, cell, installed):
+    with pytest.raises(ResultsError, match=message):
+        installed(cell("new", [1, 1], **columns))
+
+
+def test_an_installation_without_results_says_so(cell, results, tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "FOLDER", tmp_path)
     with pytest.raises(ResultsError, match="holds no reference"):
         reference.with_reference(results(cell("new", [1, 1])))
-    store(shipped, tmp_path / "paper")
-    store(results(cell("auto", [1, 1], budget=300)), tmp_path / "fair")
-
-    def methods(budget):
-        return list(reference.with_reference(results(cell("new", [1, 1], budget=budget))).cells["method"])
-
-    assert methods(None) == ["bfgs", "jpo", "new"]
-    assert methods(300) == ["auto", "new"]
-    with pytest.raises(ResultsError, match="run without --budget or with --budget 300"):
-        methods(50)

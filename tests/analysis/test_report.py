@@ -8,17 +8,22 @@ import pandas as pd
 import pytest
 
 import methods
-from analysis import ResultsError
-from analysis.figures.style import is_built_in, looks_for
+from analysis import ResultsError, leaderboard
+from analysis.figures.losses import size_figure, truth_figure
+from analysis.figures.style import Cast, is_built_in, looks_for
 from analysis.report import write_report
 from analysis.report.folder import publish
 from analysis.results import Run
+from analysis.statistics.comparison import losses
+from analysis.statistics.coverage import finished
+from analysis.statistics.narrowing import at_largest_sizes
+from analysis.tables.standings import headline_table
 
 AWKWARD = "_<b>_50%&$\\x$"
 FORMULA = "=[1]*é中"
 FIGURES = {
     *("leaderboard", "solved_vs_calls", "score_vs_n", "learning_curves", "loss_distributions"),
-    *("estimates", "weight_change", "problems"),
+    *("estimates", "weight_change", "problems", "loss_vs_n"),
 }
 
 
@@ -57,7 +62,8 @@ def folder(sweep, tmp_path_factory):
 
 
 def test_every_table_and_figure_is_written_and_linked(folder):
-    tables = ["leaderboard", "better_equal", "refinement", "wall_clock", "paper_better_equal", "missing"]
+    tables = ["headline", "leaderboard", "better_equal", "refinement", "wall_clock", "claims", "missing"]
+    tables += ["paper_better_equal"]
     names = {path.name for path in folder.iterdir()}
     assert {f"{table}.{suffix}" for table in tables for suffix in ("csv", "md", "tex")} <= names
     assert {path.stem for path in folder.glob("*.png")} == {path.stem for path in folder.glob("*.pdf")}
@@ -79,6 +85,39 @@ def test_better_equal_csv_has_its_documented_rows(folder):
     assert list(table)[:8] == ["problem", "method", "n", "stage", "better", "equal", "worse", "score"]
     rows = table.loc[table["method"] == f"'{FORMULA}", ["n", "stage"]].to_numpy().tolist()
     assert rows == [[n, stage] for n in ("3", "4", "all") for stage in ("fit", "final")]
+
+
+def test_the_headline_has_each_problem_at_its_largest_size(cell, results):
+    cells = [
+        cell("bfgs", [0, 0], problem="a"),
+        cell("bfgs", [0, 1, 1, 1], problem="a"),
+        cell("bfgs", n=8, problem="a"),
+        cell("bfgs", [0, 1], problem="b"),
+        cell("m", [1, 0], problem="a"),
+        cell("m", [1, 1, 0, 0], problem="a"),
+        cell("m", n=2, problem="b"),
+    ]
+    largest = at_largest_sizes(results(*cells))
+    (section,) = headline_table(leaderboard(largest), {"a": 4, "b": 2}, "reference").sections
+    assert section.title == "N=2 (b), N=4 (a)"
+    # Example 1 of "a" counts as unsolved at N=4, because both methods did better on it at N=2.
+    assert [row[:5] for row in section.rows] == [
+        ["1", "bfgs", "25.0", "100.0", "62.5"],
+        ["2", "m", "50.0", "0.0 †", "25.0"],
+    ]
+
+
+def test_the_figures_of_losses_draw_the_means(cell, results):
+    truths = np.arange(16.0)
+    made = results(cell("bfgs", [1, 19], fit=[100, 100]), cell("bfgs", 10 ** (truths // 2 / 7)), cell("m", [0] * 16))
+    made.examples["truth"] = [[truth] for truth in [0, 1, *truths, *truths]]
+    cast = Cast(["p"], looks_for(["bfgs", "m"]))
+    after = size_figure(losses(made), cast).axes[1]
+    top = np.log10([10, np.mean(10 ** (truths // 2 / 7))])
+    np.testing.assert_allclose(after.lines[0].get_xydata(), [[1, top[0]], [4, top[1]]])
+    np.testing.assert_allclose(after.lines[3].get_xydata(), [[4, -2]])  # hollow, a thousandth of the highest mean
+    (panel,) = truth_figure(made, finished(made).query("n == 16"), cast).axes
+    np.testing.assert_allclose(panel.lines[2].get_xydata(), np.c_[np.arange(8) * 2 + 0.5, np.arange(8) / 7], atol=1e-12)
 
 
 def test_row_order_changes_no_byte(sweep, shuffled, folder, tmp_path):

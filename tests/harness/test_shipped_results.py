@@ -53,3 +53,28 @@ def test_the_readme_shows_their_leaderboard():
     for row in board.itertuples():
         shares = " | ".join(f"{100 * share:.1f}" for share in (row.solved, row.fit_solved, row.score))
         assert f"| {row.rank} | {row.method} | {shares} |" in readme
+
+
+def test_they_can_be_named_from_anywhere(cli):
+    assert (
+        cli("report reference://fair --problems billiards --methods gd").out.strip().endswith("fair-report/index.html")
+    )
+    assert Path("results/fair-report/leaderboard.csv").is_file()
+    assert analysis.load("reference://Fair/").cells.equals(analysis.load(FOLDER / "fair").cells)
+    outcome = cli("status reference://../loading")
+    assert (outcome.status, "choose from fair, " in outcome.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "run fair --serial --out reference://fair",
+        "remove reference://fair --methods gd",
+        "merge reference://paper --out reference://fair",
+        "report reference://fair --out reference://fair",
+        "theory --serial --out reference://fair",
+    ],
+)
+def test_no_command_changes_them(command, cli):
+    outcome = cli(command)
+    assert (outcome.status, "shipped results cannot be changed" in outcome.err) == (2, True)
