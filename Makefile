@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow lint bench certify install
+.PHONY: demo test test-slow lint bench certify ship install
 
 demo: $(READY)
 	$(BIN)/jpobench run quick --out results/quick
@@ -26,6 +26,9 @@ bench: $(READY)
 
 certify: $(READY)
 	$(BIN)/python -m harness.commands.certify
+
+ship: $(READY)
+	$(BIN)/python -m harness.commands.ship $(FROM)
 
 install: $(READY)
 

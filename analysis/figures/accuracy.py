@@ -22,6 +22,8 @@ from analysis.statistics.averages import ALL
 
 _NAMED = 4
 """The leading curves of a panel, whose methods are named beside them."""
+_RISEN = 0.01
+"""A curve below this share cannot be told from the axis."""
 _WIDEST_ERROR = 0.6
 
 
@@ -36,10 +38,10 @@ def profile_figure(profiles: pd.DataFrame, cast: Cast) -> Figure | None:
         for order, (method, curve) in enumerate(curves):
             look, x, y = cast.looks[method], decades(curve["calls"], 1), curve["solved"].to_numpy()
             # Markers go where a curve has left the floor, at a place of its own, so that no two pile up.
-            risen = np.flatnonzero(y > 0.01)
+            risen = np.flatnonzero(y > _RISEN)
             spots = [risen[int(len(risen) * (order + 0.5) / len(curves))]] if len(risen) else []
             panel.plot(x, y, color=look.colour, marker=look.marker, markevery=spots, lw=1.2, zorder=2 + y[-1])
-        first = rows.loc[rows["solved"] > 0, "calls"].min()
+        first = rows.loc[rows["solved"] > _RISEN, "calls"].min()
         panel.set_xlim(
             min(np.nan_to_num(np.log10(first)) - 0.2, np.log10(rows["calls"].max()) - 1),
             np.log10(rows["calls"].max()) + 0.03,

@@ -51,6 +51,7 @@ def truth_figure(results: Results, cells: pd.DataFrame, cast: Cast) -> Figure | 
         (rows, index, name)
         for _, rows in examples.groupby("problem")
         for index, name in enumerate(rows["parameters"].iloc[0])
+        if len({truth[index] for truth in rows["truth"]}) > 1
     ]
     if not subjects:
         return None
@@ -59,8 +60,9 @@ def truth_figure(results: Results, cells: pd.DataFrame, cast: Cast) -> Figure | 
         rows = rows.assign(true=np.stack(rows["truth"])[:, index])
         _against_truth(panel, rows, cast)
         first = rows.iloc[0]
-        panel.set(title=f"{short(first['problem'], 16)}, N={first['n']}", xlabel=f"True {short(name, 18)}")
-        panel.set_ylabel("" if index else "Loss")
+        panel.set(
+            title=f"{short(first['problem'], 16)}, N={first['n']}", xlabel=f"True {short(name, 18)}", ylabel="Loss"
+        )
         panel.locator_params(axis="x", nbins=5)
         label_decades(panel.yaxis)
     add_legend(figure, cast, examples["method"])
@@ -88,5 +90,6 @@ def _floor(means: ArrayLike) -> float:
 def _line(panel: Axes, x: pd.Series, means: pd.Series, floor: float, look: Look) -> None:
     """What lies below the floor is drawn on it, with a hollow marker."""
     y, low = decades(means, floor), (means < floor).to_numpy()
-    panel.plot(x, y, color=look.colour, marker=look.marker, markevery=list(~low), ms=4, lw=1.2, zorder=4)
-    panel.plot(x[low], y[low], look.marker, color=look.colour, mfc="white", ms=4, zorder=4)
+    size = 7 if look.marker == "*" else 4
+    panel.plot(x, y, color=look.colour, marker=look.marker, markevery=list(~low), ms=size, mew=0.7, lw=1.2, zorder=4)
+    panel.plot(x[low], y[low], look.marker, color=look.colour, mfc="white", ms=size, mew=0.7, zorder=4)

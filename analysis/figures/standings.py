@@ -73,7 +73,9 @@ def _bars(panel: Axes, title: str, rows: pd.DataFrame, cast: Cast, reach: float)
     panel.hlines(positions, rows["solved_low"], rows["solved_high"], color=INK, linewidth=0.8)
     for position, row in enumerate(rows.itertuples()):
         # Rounding must not claim that everything, or nothing, was solved.
-        share = min(max(round(100 * row.solved), int(row.solved > 0)), 100 - (row.solved < 1 - 1e-12))
+        share = (
+            "<1" if 0 < row.solved <= 0.005 else ">99" if 0.995 <= row.solved < 1 - 1e-12 else round(100 * row.solved)
+        )
         mark = GAP_MARK if row.failed + row.missing else ""
         weight = "bold" if row.rank == 1 else "normal"
         panel.text(1.04, position, f"{share}{mark}", va="center", weight=weight)

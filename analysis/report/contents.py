@@ -33,6 +33,7 @@ from analysis.tables.table import Table
 MOST_PROBLEMS = 7
 MOST_METHODS = 20
 _MOST_SIZES = 8
+_MOST_PATHS = 6
 _HOLLOW = f"A hollow marker lies lower than it is drawn: the means in a panel span a factor of {SPAN:,} at most."
 _FLOOR = f"Losses under {progress.LOSS_FLOOR:g} are drawn there."
 
@@ -60,7 +61,7 @@ def assemble(results: Results, rules: Rules) -> Report:
                 _comparison(results, cast, rules),
                 _costs(results, board, curves, cast, rules),
                 Chapter("Beside the paper", *beside_the_paper(results)),
-                _progress(results, cast),
+                _progress(results, cast, _leading(board, cast, rules.baseline)),
                 _problems(results, cast),
             ]
     if results.theory is not None and len(results.theory):
@@ -152,7 +153,7 @@ def _costs(results: Results, board: pd.DataFrame, curves: pd.DataFrame, cast: Ca
     )
 
 
-def _progress(results: Results, cast: Cast) -> Chapter:
+def _progress(results: Results, cast: Cast, leading: list[str]) -> Chapter:
     cells = progress.showcase(results, cast)
     curves = progress.first_curves(results, cells)
     learning = (
@@ -164,6 +165,8 @@ def _progress(results: Results, cast: Cast) -> Chapter:
         f"The first example's estimate of each parameter, up to {progress.MOST_PARAMETERS} of them; dotted "
         "during refinement. The dashed line is the truth, where there is one. Brief far leaps are cut off."
     )
+    if len(leading) < len(cast.looks):
+        estimates += " Shown are the baseline, your own methods and the leaders; --methods chooses others."
     by_truth = (
         f"Loss against each true parameter, on problems with up to {progress.MOST_PARAMETERS}. Dots are examples. "
         f"Lines are means over eighths of them, after refinement (solid) and before it (dotted). {_HOLLOW}"
@@ -179,7 +182,9 @@ def _progress(results: Results, cast: Cast) -> Chapter:
                 distributions,
             ),
             *_picture("loss_vs_truth", truth_figure(results, cells, cast), by_truth),
-            *_picture("estimates", progress.estimates_figure(curves, results, cast), estimates),
+            *_picture(
+                "estimates", progress.estimates_figure(curves[curves["method"].isin(leading)], results, cast), estimates
+            ),
             *_picture("weight_change", progress.weight_figure(cells, cast), weights),
         ],
         ["Each problem is shown at the largest size that the most methods finished."],
@@ -205,6 +210,12 @@ def _cast(board: pd.DataFrame, done: pd.DataFrame, baseline: str) -> Cast:
     ranked = list(dict.fromkeys(board["method"]))
     ranked.sort(key=lambda method: (method != baseline, not is_built_in(method)))
     return Cast(sorted(set(done["problem"]))[:MOST_PROBLEMS], looks_for(ranked[:MOST_METHODS]))
+
+
+def _leading(board: pd.DataFrame, cast: Cast, baseline: str) -> list[str]:
+    """For a figure whose lines cross all the time."""
+    ranked = [method for method in dict.fromkeys(board["method"]) if method in cast.looks]
+    return sorted(ranked, key=lambda method: (method != baseline, is_built_in(method)))[:_MOST_PATHS]
 
 
 def _left_out(cast: Cast, cells: pd.DataFrame, done: pd.DataFrame) -> list[str]:

@@ -54,7 +54,7 @@ def leaderboard_table(board: pd.DataFrame, machines: list[str], baseline: str, t
             "Calls and seconds cover finished cells."
         )
     notes = notes + last_notes if sections else ["No problem here is judged by its loss."]
-    return Table("leaderboard", "Leaderboard", columns, sections, notes, board)
+    return Table("leaderboard", "Leaderboard over all sizes", columns, sections, notes, board)
 
 
 def error_board_table(board: pd.DataFrame, machines: list[str]) -> Table:

@@ -1,6 +1,6 @@
 """`jpobench merge`: several result folders as one, in few and compact files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 from analysis.loading.folder import Folder, Key
@@ -27,7 +27,7 @@ _MOST_CELLS = 500
 _MOST_EXAMPLES = 100_000
 
 
-def merge_folders(locations: Sequence[str], out: str) -> int:
+def merge_folders(locations: Sequence[str], out: str, edit: Callable[[Rows], Rows] = lambda rows: rows) -> int:
     """Add these folders to `out`, which may hold results already. Returns its number of cells."""
     target, sources = Folder.at(out), [Folder.at(location) for location in locations]
     check_destination(target)
@@ -55,7 +55,7 @@ def merge_folders(locations: Sequence[str], out: str) -> int:
                     for rows in read_cells(source, {k: chosen[k][1].part for k in keys if chosen[k][0] is source})
                 )
                 joined = with_problem_fingerprints(Rows.joined(pieces), fingerprints)
-                write_part(target, new_part_name(), _in_order(joined), compact=True)
+                write_part(target, new_part_name(), edit(_in_order(joined)), compact=True)
         except OSError as error:
             raise RunError(cannot_write(target, error)) from error
     return len(chosen)

@@ -1,5 +1,6 @@
 """Changing a result folder so that no reader ever sees half a file."""
 
+import inspect
 import json
 import os
 import time
@@ -20,6 +21,10 @@ SCRATCH = ".tmp"
 """Half-written files lie outside the tables, where no Parquet reader looks."""
 
 _COMPACT_LEVEL = 17
+_LARGE_PAGES = {"data_page_size": 2**25} | (
+    {"max_rows_per_page": 2**30} if "max_rows_per_page" in inspect.signature(pq.write_table).parameters else {}
+)
+"""Each page is compressed alone, and what repeats in a column, such as the truths, lies far apart."""
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _PAUSES = (1, 4, 15)
 """Seconds between attempts at a remote write, on top of the client's own retries."""
@@ -76,6 +81,7 @@ def _encoded(table: pa.Table, split: list[str], level: int) -> pa.Buffer:
         write_statistics=False,
         use_dictionary=[field.name for field in table.schema if field.type == pa.string()],
         use_byte_stream_split=split or False,
+        **_LARGE_PAGES,
     )
     return sink.getvalue()
 

@@ -7,6 +7,7 @@ import pytest
 
 import analysis
 from analysis.reference import FOLDER, with_reference
+from harness.commands.ship import ship
 
 OF_VERSION_1 = {"paper": ["auto"], "fair": ["auto", "levenberg-marquardt"]}
 """The methods that have a later version than their shipped cells, as the README says."""
@@ -78,3 +79,15 @@ def test_they_can_be_named_from_anywhere(cli):
 def test_no_command_changes_them(command, cli):
     outcome = cli(command)
     assert (outcome.status, "shipped results cannot be changed" in outcome.err) == (2, True)
+
+
+def test_shipping_drops_only_what_no_report_shows(cli):
+    assert cli("run --problems ivim,billiards --methods bfgs --sizes 2 --seeds 2 --serial --out run").status == 0
+    ship(Path("run"), Path("shipped"))
+    whole, thin = analysis.load("run"), analysis.load("shipped")
+    for statistic in (analysis.leaderboard, analysis.profiles, analysis.parameter_error):
+        assert statistic(thin).equals(statistic(whole))
+    assert set(thin.examples.dropna(subset="improved_at")["problem"]) == {"billiards"}
+    kept = thin.curves["estimates"].dropna()
+    assert list(kept.index) == list(whole.curves.query("seed == 0").index)
+    assert [[list(x) for x in row] for row in kept] == [[list(row[0])] for row in whole.curves["estimates"][kept.index]]

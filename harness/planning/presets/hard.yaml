@@ -1,4 +1,4 @@
-# Four problems that nobody has solved yet, with all methods that suit them, at 2,000 simulator calls per example.
+# The leaderboard: four hard problems, with all methods that suit them, at 2,000 simulator calls per example.
 # Flags with no sweep file start from the options that each pairing has here.
 sizes: [16, 256]
 seeds: 3
@@ -13,7 +13,7 @@ methods:
   multistart-bfgs:
     options: {samples: 500, starts: 8}
   random-search:
-  differential-evolution:
+  differential-evolution:  # on each problem, its generations leave a fifth of the budget to the refinement
     options: {population: 2}
   cma-es:
   jpo:
@@ -23,6 +23,7 @@ methods:
 problems:
   thin-film:
     methods:
+      differential-evolution: {options: {generations: 79}}
       jpo:
         options: &jpo
           {iterations: 1500, learning_rate: 0.001, initialization: zero-output, blocks: [], hidden: [256, 256]}
@@ -31,12 +32,14 @@ problems:
           {iterations: 4000, training_examples: 65536, training_share: 0.6, blocks: [], hidden: [256, 256, 256]}
   seismic:
     methods:
+      differential-evolution: {options: {generations: 24}}
       jpo:
         options: {iterations: 1500, learning_rate: 0.001, initialization: zero-output}
       supervised:
         options: {iterations: 2000, training_examples: 32768, training_share: 0.6}
   lorenz96:
     methods:
+      differential-evolution: {options: {generations: 19}}
       jpo: {options: *jpo}
       supervised: {options: *supervised}
   # Its loss has few minima and the lowest is not the goal. So there is no global search, and no refinement of networks.
