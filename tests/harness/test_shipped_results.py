@@ -7,29 +7,44 @@ import pytest
 
 import analysis
 from analysis.reference import FOLDER, with_reference
+from analysis.statistics.narrowing import at_largest_sizes
 from harness.commands.ship import ship
 
+ROOT = Path(__file__).parents[2]
+NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
 OF_VERSION_1 = {"paper": ["auto"], "fair": ["auto", "levenberg-marquardt"]}
 """The methods that have a later version than their shipped cells, as the README says."""
 
 
-@pytest.mark.parametrize("name", OF_VERSION_1)
-def test_they_are_complete_and_pass_verify(name, cli):
+@pytest.mark.parametrize("name", NAMES)
+def test_they_are_complete_and_current(name, cli):
     board = analysis.leaderboard(analysis.load(FOLDER / name))
     assert not board[["failed", "missing"]].to_numpy().any()
+    stale = re.findall(r"^Stale: (\S+) on .*\): (.*)$", cli("status", FOLDER / name).out, re.MULTILINE)
+    assert set(stale) == {(method, f"{method} is now version 2") for method in OF_VERSION_1.get(name, [])}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_they_pass_verify(name, cli):
     outcome = cli("verify", FOLDER / name)
     assert outcome.status == 0, outcome
-    stale = re.findall(r"^Stale: (\S+) on .*\): (.*)$", cli("status", FOLDER / name).out, re.MULTILINE)
-    assert set(stale) == {(method, f"{method} is now version 2") for method in OF_VERSION_1[name]}
 
 
 def test_they_are_small():
-    assert sum(file.stat().st_size for file in FOLDER.rglob("*") if file.is_file()) < 10e6
+    assert sum(file.stat().st_size for file in FOLDER.rglob("*") if file.is_file()) < 25e6
 
 
-@pytest.mark.parametrize(("name", "flags"), [("paper", "--sizes 4"), ("fair", "--sizes 128 --budget 500")])
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("paper", "--problems wave-packet,billiards,ks,fluid,robotic-arm --sizes 4"),
+        ("fair", "--problems wave-packet,billiards,ks,robotic-arm --sizes 128 --budget 500"),
+        ("hard", "hard --sizes 256"),
+        ("paper-readings", "paper-readings --sizes 4"),
+    ],
+)
 def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
-    problems = sorted(analysis.load(FOLDER / name).cells["problem"].unique())
     with open("stay.py", "w") as file:
         file.write(
             "from methods import Method\n"
@@ -37,23 +52,27 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
             "    name = 'stay'\n"
             "    def solve(self, task): return task.start\n"
         )
-    grid = f"--methods stay --problems {','.join(problems)} --seeds 1 {flags}"
-    outcome = cli(f"run --plugin stay.py {grid} --serial --out out")
+    outcome = cli(f"run {flags} --plugin stay.py --methods stay --seeds 1 --serial --out out")
     assert outcome.status == 0, outcome
-    board = analysis.leaderboard(with_reference(analysis.load("out"))).query("scope == 'problem'")
-    for problem in problems:
-        ranks = board[board["problem"] == problem].set_index("method")["rank"]
-        assert {"bfgs", "jpo", "supervised", "neural-adjoint"} <= set(ranks.index)
+    joined = with_reference(analysis.load("out"))
+    assert f'the shipped reference "{name}"' in joined.notes[0]
+    board = analysis.leaderboard(joined).query("scope == 'problem'")
+    assert set(board["problem"]) == set(analysis.load(FOLDER / name).cells["problem"])
+    for _, rows in board.groupby("problem"):
+        ranks = rows.set_index("method")["rank"]
+        assert {"bfgs", "jpo", "supervised"} <= set(ranks.index)
         assert ranks["auto"] < ranks["stay"]
 
 
 def test_the_readme_shows_their_leaderboard():
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
-    board = analysis.leaderboard(analysis.load(FOLDER / "paper")).query("scope == 'overall'")
-    assert len(board) == 6
-    for row in board.itertuples():
-        shares = " | ".join(f"{100 * share:.1f}" for share in (row.solved, row.fit_solved, row.score))
-        assert f"| {row.rank} | {row.method} | {shares} |" in readme
+    board = analysis.leaderboard(at_largest_sizes(analysis.load(FOLDER / "hard"))).set_index(["problem", "method"])
+    lines = []
+    for method, rank in board.loc["overall", "rank"].items():
+        shares = [board["solved"][problem, method] for problem in ("thin-film", "seismic", "lorenz96", "overall")]
+        error = f"{board['error']['ivim', method]:.3f}" if ("ivim", method) in board.index else "\N{EN DASH}"
+        lines.append(f"| {rank} | {method} | {' | '.join(f'{100 * share:.1f}' for share in shares)} | {error} |")
+    assert len(lines) == 14
+    assert "\n".join(lines) in (ROOT / "README.md").read_text()
 
 
 def test_they_can_be_named_from_anywhere(cli):
