@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,10 @@ PERCENT, POINTS, RATIO, POWER = "%", "points", "ratio", "power"
 """Shares and their differences are given times 100. A ratio is averaged as its logarithm."""
 TOGETHER = {"all four": {}, "all four, second readings": {"ks": "ks-wide", "fluid": "fluid-strong"}}
 """The means over the paper's problems, each with the labels that stand in for a problem's name."""
-COLUMNS = ["claim", "problem", "paper", "ours", "low", "high", "verdict", "measure", "unit", "holds_from", "holds_to"]
+COLUMNS = [
+    *["claim", "problem", "paper", "ours", "low", "high", "verdict"],
+    *["measure", "unit", "holds_from", "holds_to", "seeds", "gaps"],
+]
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,21 @@ class Claim:
     on: tuple[str, ...] = ()
     """The problems on which it is judged one by one."""
     together: bool = False
+    methods: tuple[str, ...] = ("jpo", "bfgs")
+    """Those whose cells it rests on."""
+    timed: bool = False
+    """Seconds can be compared only on one kind of machine."""
 
 
 def _near(percent: float) -> tuple[float, float]:
     return percent - 100 * THRESHOLD, percent + 100 * THRESHOLD
 
 
-def _mean_score(text: str, percent: float, measure: str, **how: str) -> Claim:
+def _average(text: str, percent: float, measure: str, source: str = "", **how: str) -> Claim:
     def by_seed(cells: Evidence) -> pd.Series:
         return mean(cells.outcome("jpo", **how))
 
-    return Claim(text, f"{percent}%", measure, PERCENT, _near(percent), by_seed, together=True)
+    return Claim(text, f"{percent}%{source}", measure, PERCENT, _near(percent), by_seed, together=True)
 
 
 def _gradient_descent(text: str, baseline: str) -> Claim:
@@ -51,7 +59,9 @@ def _gradient_descent(text: str, baseline: str) -> Claim:
         return mean(cells.outcome("gd", baseline=baseline, ties="tolerance"))
 
     measure = "score with tolerance ties"
-    return Claim(text, "more often than not", measure, PERCENT, (50, inf), by_seed, ("wave-packet",))
+    return Claim(
+        text, "more often than not", measure, PERCENT, (50, inf), by_seed, ("wave-packet",), methods=("gd", baseline)
+    )
 
 
 def _mean_loss(text: str, stage: str) -> Claim:
@@ -66,14 +76,28 @@ def _supervised(n: int, percent: int) -> Claim:
         return mean(cells.outcome("supervised", "better"), n, n)
 
     text = f"Refined supervised training beats BFGS at N={n}"
-    return Claim(text, f"{percent}%", "share better", PERCENT, _near(percent), by_seed, ("fluid",))
+    return Claim(
+        text,
+        f"{percent}%",
+        "share better",
+        PERCENT,
+        _near(percent),
+        by_seed,
+        ("fluid",),
+        methods=("supervised", "bfgs"),
+    )
 
 
 CLAIMS = (
-    _mean_score("Refined JPO beats BFGS on average", 69, "score"),
-    _mean_score("Refined JPO beats BFGS on average, rounding aside", 69, "score with tolerance ties", ties="tolerance"),
-    # The mean of the four scores that the paper's table of unrefined methods gives.
-    _mean_score("Unrefined JPO beats BFGS on average", 59, "score", stage="fit"),
+    _average("Refined JPO beats BFGS on average", 69, "score"),
+    _average(
+        "Refined JPO beats BFGS by more than rounding",
+        69,
+        "share better, with tolerance ties",
+        column="better",
+        ties="tolerance",
+    ),
+    _average("Unrefined JPO beats BFGS on average", 59, "score", ", our mean of its table", stage="fit"),
     Claim(
         "JPO's lead over BFGS grows with N",
         "grows",
@@ -92,6 +116,8 @@ CLAIMS = (
         (-inf, 1),
         lambda cells: growth(cells.cost("jpo", "fit_seconds")),
         tuple(GRIDS),
+        methods=("jpo",),
+        timed=True,
     ),
     _gradient_descent("Gradient descent beats BFGS", "bfgs"),
     _gradient_descent("Gradient descent beats BFGS through the tanh", "bfgs-tanh"),
@@ -112,6 +138,7 @@ CLAIMS = (
         (_near(100)[0], inf),
         lambda cells: mean(cells.solved("jpo"), least=64),
         ("billiards",),
+        methods=("jpo",),
     ),
     Claim(
         "Refining JPO's answers is less work than BFGS from the start",
@@ -141,6 +168,8 @@ CLAIMS = (
         (18 / 2, inf),
         lambda cells: mean(log_ratio(cells.cost("bfgs-sequential", "seconds"), cells.cost("jpo", "seconds")), 256, 256),
         ("ks",),
+        methods=("jpo", "bfgs-sequential"),
+        timed=True,
     ),
     _supervised(16, 64),
     _supervised(64, 73),
@@ -152,9 +181,9 @@ def judge_claims(results: Results) -> pd.DataFrame:
     """One row for each claim and problem that the results cover."""
     evidence = evidence_by_problem(results, set(GRIDS))
     rows = [
-        {"problem": label, **_judged(claim, estimates)}
+        {"problem": label, **_judged(claim, findings)}
         for claim in CLAIMS
-        for label, estimates in _estimates(claim, evidence)
+        for label, findings in _findings(claim, evidence)
     ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -166,22 +195,30 @@ def verdict(low: float, high: float, region: tuple[float, float]) -> str:
     return FAILS if high < region[0] or low > region[1] else OPEN
 
 
-def _estimates(claim: Claim, evidence: dict[tuple[str, str], Evidence]) -> Iterator[tuple[str, list[Estimate]]]:
+class _Finding(NamedTuple):
+    estimate: Estimate
+    gaps: int
+
+
+def _findings(claim: Claim, evidence: dict[tuple[str, str], Evidence]) -> Iterator[tuple[str, list[_Finding]]]:
     found = {}
     for (name, label), cells in evidence.items():
-        if (claim.together or name in claim.on) and len(values := claim.by_seed(cells)):
+        applies = (claim.together or name in claim.on) and not (claim.timed and cells.machines(claim.methods) > 1)
+        if applies and len(values := claim.by_seed(cells).to_numpy()):
             with np.errstate(invalid="ignore"):
-                spread = np.array([[values.to_numpy().var() / len(values)]])
+                spread = np.array([[values.var() / len(values)]])
             examples = len(values) * int(cells.cells["n"].max())
-            found[name, label] = Estimate(np.array([values.to_numpy().mean()]), spread, len(values), examples)
-    yield from ((label, [estimate]) for (name, label), estimate in found.items() if name in claim.on)
+            estimate = Estimate(np.array([values.mean()]), spread, len(values), examples)
+            found[name, label] = _Finding(estimate, int(cells.gaps.isin(claim.methods).sum()))
+    yield from ((label, [finding]) for (name, label), finding in found.items() if name in claim.on)
     for title, labels in TOGETHER.items() if claim.together else ():
         keys = [(name, labels.get(name, name)) for name in GRIDS]
         if all(key in found for key in keys):
             yield title, [found[key] for key in keys]
 
 
-def _judged(claim: Claim, estimates: list[Estimate]) -> dict[str, object]:
+def _judged(claim: Claim, findings: list[_Finding]) -> dict[str, object]:
+    estimates, gaps = [finding.estimate for finding in findings], [finding.gaps for finding in findings]
     with np.errstate(all="ignore"):
         middle, (margin,) = np.mean([estimate.mean[0] for estimate in estimates]), margins(estimates)
         values = np.array([middle, middle - margin, middle + margin])
@@ -193,7 +230,10 @@ def _judged(claim: Claim, estimates: list[Estimate]) -> dict[str, object]:
         "ours": ours,
         "low": low,
         "high": high,
-        "verdict": verdict(low, high, claim.region),
+        # The cells that fail are seldom a fair sample.
+        "verdict": OPEN if sum(gaps) else verdict(low, high, claim.region),
+        "seeds": min(estimate.seeds for estimate in estimates),
+        "gaps": sum(gaps),
         "measure": claim.measure,
         "unit": claim.unit,
         "holds_from": claim.region[0],

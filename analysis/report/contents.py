@@ -25,9 +25,10 @@ from analysis.statistics.ranking import leaderboard
 from analysis.tables import layouts
 from analysis.tables.accuracy import at_largest_size, generalisation_table, parameter_error_table, profiles_table
 from analysis.tables.grids import grids_table
+from analysis.tables.headline import headline_table
 from analysis.tables.paper import beside_the_paper
 from analysis.tables.provenance import gaps_table, setup_table, software_table
-from analysis.tables.standings import error_board_table, headline_table, leaderboard_table
+from analysis.tables.standings import error_board_table, leaderboard_table
 from analysis.tables.table import Table
 
 MOST_PROBLEMS = 7

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from analysis.published import CREDIT
-from analysis.published.claims import FAILS, HOLDS, OPEN, PERCENT, POINTS
+from analysis.published.claims import PERCENT, POINTS
 from analysis.tables.standings import interval_text
-from analysis.tables.table import NOTHING, Column, Section, Table
+from analysis.tables.table import GAP_MARK, NOTHING, Column, Section, Table
 
 
 def claims_table(claims: pd.DataFrame) -> Table:
@@ -26,15 +26,13 @@ def claims_table(claims: pd.DataFrame) -> Table:
         "A claim holds if the whole interval lies where the claim needs it, and does not hold if none of it does. "
         "A percentage may be 10 points from the paper's, and a speed-up may be half of it.",
         "Intervals are over the seeds that have every size. Scores use exact ties, unless they say otherwise. "
-        "Times depend on the hardware. Claims whose cells were not run, or ran under a budget, are left out.",
+        "Times depend on the hardware.",
+        "A claim is left out if its cells were not run, had a budget, were refined otherwise than in the paper, or "
+        "were timed on different machines.",
+        *[f"{GAP_MARK} Some cells failed or are missing, so there is no verdict."] * bool(claims["gaps"].any()),
         f"The claims are from {CREDIT}, in our words.",
     ]
     return Table("claims", "The paper's claims", columns, sections, notes, claims)
-
-
-def claims_sentence(claims: pd.DataFrame) -> str:
-    holds, fails, undecided = ((claims["verdict"] == verdict).sum() for verdict in (HOLDS, FAILS, OPEN))
-    return f"Tests of the paper's claims: {holds} passed, {fails} failed, and {undecided} left open by the data."
 
 
 def _row(record: Any) -> list[str]:
@@ -47,4 +45,12 @@ def _row(record: Any) -> list[str]:
     measure = record["measure"] + {PERCENT: ", %", POINTS: ", in points"}.get(unit, "")
     ours = NOTHING if pd.isna(record["ours"]) else number(record["ours"])
     interval = interval_text({"ours_low": record["low"], "ours_high": record["high"]}, "ours", number, NOTHING)
-    return [record["problem"], record["paper"], measure, region, ours, interval, record["verdict"]]
+    return [
+        record["problem"] + f" {GAP_MARK}" * bool(record["gaps"]),
+        record["paper"],
+        measure,
+        region,
+        ours,
+        interval,
+        record["verdict"],
+    ]

@@ -17,7 +17,7 @@ from analysis.published.claims import judge_claims
 from analysis.published.setup import departures
 from analysis.results import Results
 from analysis.statistics.coverage import finished
-from analysis.tables.claims import claims_sentence, claims_table
+from analysis.tables.claims import claims_table
 from analysis.tables.table import (
     Column,
     Table,
@@ -45,7 +45,6 @@ def beside_the_paper(results: Results) -> tuple[list[Table], list[str]]:
     tables, words = [], []
     if len(claims):
         tables.append(claims_table(claims))
-        words.append(claims_sentence(claims))
     if len(fractions):
         tables.append(_fractions_table(fractions, "paper_better_equal", "BFGS"))
         words += _words_on_fractions(fractions)

@@ -5,12 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from analysis.statistics.caveats import listed
 from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.ranking import OVERALL, SEPARATOR
 from analysis.tables.layouts import METHOD, SOLVED
 from analysis.tables.table import (
-    GAP_MARK,
     NOTHING,
     Column,
     Section,
@@ -77,50 +75,6 @@ def error_board_table(board: pd.DataFrame, machines: list[str]) -> Table:
     return Table(
         "leaderboard_by_error", "Leaderboard by parameter error", columns, sections_by_problem(shown, row), notes, shown
     )
-
-
-def headline_table(board: pd.DataFrame, sizes: dict[str, int], rule: str) -> Table:
-    """A column for each problem. `board` is the leaderboard of one size of each, which `sizes` gives."""
-    rows = {
-        (record["problem"], record["method"]): record for record in board[board["scope"] != OVERALL].to_dict("records")
-    }
-    overall = {record["method"]: record for record in board[board["scope"] == OVERALL].to_dict("records")}
-    kinds = dict(board.loc[board["scope"] != OVERALL, ["problem", "judged_by"]].to_numpy())
-    by_loss, by_error = ([problem for problem in kinds if kinds[problem] == kind] for kind in ("loss", "error"))
-
-    def entry(record: Any, name: str, text: Callable[[float], str]) -> str:
-        if record is None:
-            return NOTHING
-        return text(record[name]) + f" {GAP_MARK}" * bool(record["failed"] + record["missing"])
-
-    def row(method: str) -> list[str]:
-        total: Any = overall.get(method)
-        summary = (
-            [percent(total["solved"]), interval_text(total, "solved", percent, NOTHING)] if total else [NOTHING] * 2
-        )
-        return [
-            str(total["rank"]) if total else NOTHING,
-            method,
-            *(entry(rows.get((problem, method)), "solved", percent) for problem in by_loss),
-            *summary * bool(by_loss),
-            *(entry(rows.get((problem, method)), "error", decimal) for problem in by_error),
-        ]
-
-    columns = [Column("Rank"), METHOD, *(Column(problem, "Solved %") for problem in by_loss)]
-    columns += [Column("Mean", "Solved %"), Column("95% interval", "Solved %")] * bool(by_loss)
-    columns += [Column(problem, "Error") for problem in by_error]
-    at = (f"N={n} ({listed([p for p in kinds if sizes[p] == n], 8)})" for n in sorted({sizes[p] for p in kinds}))
-    section = Section(", ".join(at), [row(method) for method in dict.fromkeys(board["method"])])
-    notes = [f"After refinement, for the methods that have one. {SOLVED[rule]}"] * bool(by_loss)
-    notes += ["Error: the distance from the truth, as a share of the ranges. It has no part in the rank."] * bool(
-        by_error
-    )
-    if budgets := sorted(set(board["budget"].dropna()) - {NO_BUDGET}):
-        notes.append(f"Budget, in simulator calls per example: {listed(budgets)}.")
-    if (board["failed"] + board["missing"]).any():
-        notes.append(f"{GAP_MARK} Failed or missing cells count as unsolved.")
-    data = board.assign(n=board["problem"].map(sizes).where(board["scope"] != OVERALL).astype("Int64"))
-    return Table("headline", "Leaderboard at the largest N", columns, [section], notes, data)
 
 
 def rank_table(board: pd.DataFrame, own: set[str]) -> Table:

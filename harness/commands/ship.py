@@ -9,9 +9,13 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
+import analysis
 from analysis.loading.folder import SHIPPED
+from analysis.loading.identity import is_built_in
 from analysis.loading.parts import Rows
+from analysis.schema import CELL_KEY
 from harness.commands.merge import merge_folders
+from harness.planning.sweep_file import preset_names
 
 
 def thinned(rows: Rows) -> Rows:
@@ -38,6 +42,29 @@ def ship(source: Path, target: Path) -> None:
         shutil.copytree(scratch, target, ignore=shutil.ignore_patterns(".*"))
 
 
+def refusal(source: Path, shipped: Path) -> str | None:
+    """Why this folder may not replace the shipped one of its name."""
+    if source.name not in preset_names():
+        return f"{source}: a shipped folder has the name of its preset"
+    cells = analysis.load(source).cells
+    for row in cells.drop_duplicates(["problem", "method"]).to_dict("records"):
+        if not (is_built_in(row, "problem") and is_built_in(row, "method")):
+            return f"{source}: {row['method']} on {row['problem']} is not built in; `jpobench remove` sets it aside"
+    if (shipped / source.name).is_dir():
+        done = cells.loc[cells["status"] == "ok", CELL_KEY]
+        before = analysis.load(shipped / source.name).cells[CELL_KEY]
+        if lost := len(before) - len(before.merge(done)):
+            return f"{source}: it lacks {lost} of the shipped cells; to drop them, delete the shipped folder first"
+    return None
+
+
 if __name__ == "__main__":
-    for folder in map(Path, sys.argv[1:]):
+    if len(sys.argv) != 2:
+        sys.exit("name one result folder, as in: make ship FROM=results/hard")
+    folder = Path(sys.argv[1]).resolve()
+    try:
+        if reason := refusal(folder, SHIPPED):
+            sys.exit(reason)
         ship(folder, SHIPPED / folder.name)
+    except analysis.ResultsError as error:
+        sys.exit(str(error))

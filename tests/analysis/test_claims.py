@@ -12,6 +12,16 @@ from analysis.tables.claims import claims_table
 TREND = "JPO's lead over BFGS grows with N"
 
 
+@pytest.fixture
+def cell(cell):
+    """The networks are refined, as the paper's were."""
+
+    def made(method, *losses, **columns):
+        return cell(method, *losses, **{"refined": method.startswith(("jpo", "supervised"))} | columns)
+
+    return made
+
+
 def contest(cell, wins, n, seed, problem="ks", method="jpo", **columns):
     """The method wins so many of n examples and loses the others."""
     own = [0.5] * wins + [2.0] * (n - wins)
@@ -120,6 +130,41 @@ def test_cells_under_a_budget_and_the_settings_of_a_grid_are_not_judged(cell, re
     assert judge_claims(results(cell("bfgs", [1] * 256, problem="ks"), *settings)).empty
     relabelled = results(cell("bfgs", [1] * 256, problem="ks"), settings[0])
     assert found(relabelled, "Refined JPO beats BFGS at N=256").ours == 100
+
+
+def test_wins_by_rounding_and_ties_count_for_the_score_but_not_as_better(cell, results):
+    cells = [
+        cell(method, own, problem=problem)
+        for method, own in {"bfgs": [1, 1, 1, 1], "jpo": [0.5, 1 - 1e-12, 1, 2]}.items()
+        for problem in ("wave-packet", "billiards", "ks", "fluid")
+    ]
+    assert found(results(*cells), "Refined JPO beats BFGS on average").ours == 62.5
+    assert found(results(*cells), "Refined JPO beats BFGS by more than rounding").ours == 25
+
+
+@pytest.mark.parametrize("status", ["timeout", "missing"])
+def test_a_cell_without_a_result_withholds_the_verdict(status, cell, results):
+    cells = [cell("jpo", [0] * 64, problem="billiards", seed=seed) for seed in (0, 1)]
+    claim = "JPO solves nearly all examples from N=64"
+    assert found(results(*cells, cell("gd", n=128, problem="billiards", status=status)), claim).verdict == "holds"
+    claims = judge_claims(results(*cells, cell("jpo", n=128, problem="billiards", status=status)))
+    assert claims[["claim", "verdict", "gaps"]].to_numpy().tolist() == [[claim, "cannot tell", 1]]
+    assert claims_table(claims).sections[0].rows[0][0] == "billiards †"
+
+
+def test_unrefined_jpo_is_not_judged_as_refined(cell, results):
+    unrefined = cell("jpo", [2] * 256, problem="ks", refined=False)
+    assert judge_claims(results(cell("bfgs", [1] * 256, problem="ks"), unrefined)).empty
+
+
+@pytest.mark.parametrize(
+    ("sizes", "device", "judged"),
+    [((32, 64), "cpu", 1), ((32, 64), "cuda", 0), ((2, 32), "cpu", 0), ((64, 128), "cpu", 0)],
+)
+def test_the_growth_of_time_needs_one_machine_and_sizes_around_32(sizes, device, judged, cell, results):
+    small, large = sizes
+    made = results(cell("jpo", [1] * small, problem="ks"), cell("jpo", [1] * large, problem="ks", device=device))
+    assert len(judge_claims(made)) == judged
 
 
 def test_a_diverged_example_leaves_a_mean_loss_open(cell, results):

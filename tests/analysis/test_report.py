@@ -17,7 +17,7 @@ from analysis.results import Run
 from analysis.statistics.comparison import losses
 from analysis.statistics.coverage import finished
 from analysis.statistics.narrowing import at_largest_sizes
-from analysis.tables.standings import headline_table
+from analysis.tables.headline import headline_table
 
 AWKWARD = "_<b>_50%&$\\x$"
 FORMULA = "=[1]*é中"

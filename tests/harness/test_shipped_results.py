@@ -8,7 +8,7 @@ import pytest
 import analysis
 from analysis.reference import FOLDER, with_reference
 from analysis.statistics.narrowing import at_largest_sizes
-from harness.commands.ship import ship
+from harness.commands.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
@@ -110,3 +110,14 @@ def test_shipping_drops_only_what_no_report_shows(cli):
     kept = thin.curves["estimates"].dropna()
     assert list(kept.index) == list(whole.curves.query("seed == 0").index)
     assert [[list(x) for x in row] for row in kept] == [[list(row[0])] for row in whole.curves["estimates"][kept.index]]
+
+
+def test_shipping_refuses_a_folder_that_would_spoil_the_shipped_one(cli):
+    assert cli("run --problems billiards --methods bfgs --sizes 128 --budget 500 --serial --out fair").status == 0
+    assert refusal(Path("fair"), Path("nothing-shipped")) is None
+    lost = len(analysis.load(FOLDER / "fair").cells) - 1
+    assert f"lacks {lost} of the shipped cells" in refusal(Path("fair"), FOLDER)
+    assert "the name of its preset" in refusal(Path("fair/.."), FOLDER)
+    cli("new method mine")
+    assert cli("run --plugin mine.py --problems billiards --methods mine --sizes 2 --serial --out fair").status == 0
+    assert "mine on billiards is not built in" in refusal(Path("fair"), Path("nothing-shipped"))
