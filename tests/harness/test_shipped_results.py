@@ -113,7 +113,10 @@ def test_shipping_drops_only_what_no_report_shows(cli):
 
 
 def test_shipping_refuses_a_folder_that_would_spoil_the_shipped_one(cli):
-    assert cli("run --problems billiards --methods bfgs --sizes 128 --budget 500 --serial --out fair").status == 0
+    assert (
+        cli("run --problems billiards --methods bfgs --sizes 128 --seeds 1 --budget 500 --serial --out fair").status
+        == 0
+    )
     assert refusal(Path("fair"), Path("nothing-shipped")) is None
     lost = len(analysis.load(FOLDER / "fair").cells) - 1
     assert f"lacks {lost} of the shipped cells" in refusal(Path("fair"), FOLDER)
