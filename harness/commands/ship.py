@@ -37,9 +37,10 @@ def _with_column(table: pa.Table, name: str, values: pa.ChunkedArray, kept: pa.C
 
 def ship(source: Path, target: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        merge_folders([str(source)], scratch, thinned)
+        made = Path(scratch, target.name)
+        merge_folders([str(source)], str(made), thinned)
         shutil.rmtree(target, ignore_errors=True)
-        shutil.copytree(scratch, target, ignore=shutil.ignore_patterns(".*"))
+        shutil.copytree(made, target, ignore=shutil.ignore_patterns(".*"))
 
 
 def refusal(source: Path, shipped: Path) -> str | None:

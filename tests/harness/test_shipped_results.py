@@ -12,7 +12,7 @@ from harness.commands.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
-OF_VERSION_1 = {"paper": ["auto"], "fair": ["auto", "levenberg-marquardt"]}
+OF_VERSION_1 = {"fair": ["auto", "levenberg-marquardt"]}
 """The methods that have a later version than their shipped cells, as the README says."""
 
 
