@@ -33,7 +33,6 @@ from analysis.tables.table import Column, Section, Table, printable
 
 _MOST_ROWS = 60
 _MOST_SIZES = 4
-_LABEL_WIDTH = 28
 _PADDING = 2
 
 
@@ -93,7 +92,7 @@ def _print(table: Table, console: Console) -> None:
         room -= len(section.rows)
     if sections:
         for columns in _column_sets(replace(table, sections=sections), console.width):
-            console.print(_grid(table.columns, sections, columns))
+            console.print(_grid(table.columns, sections, columns, console.width))
     more = [f"{-room:,} more rows are in the tables of `jpobench report`."] if room < 0 else []
     for note in more + table.notes:
         console.print(Text(printable(note), style="dim"))
@@ -106,14 +105,17 @@ def _heading(column: Column) -> str:
 
 
 def _column_sets(table: Table, width: int) -> list[list[int]]:
-    """Columns that do not fit go to a further table under the same labels, so that no number is cut."""
+    """Columns that do not fit go to a further table under the same labels, so that no number is cut.
+
+    Labels get up to half of the width.
+    """
     rows = [row for section in table.sections for row in section.rows]
     widths = [
         _PADDING + max(cell_len(text) for text in [*_heading(column).split("\n"), *(row[i] for row in rows)])
         for i, column in enumerate(table.columns)
     ]
     labels = max(widths[0], *(cell_len(section.title) for section in table.sections))
-    room = width - min(labels, _LABEL_WIDTH)
+    room = width - min(labels, width // 2)
     sets = [[0]]
     for index in range(1, len(widths)):
         if len(sets[-1]) > 1 and sum(widths[i] for i in [*sets[-1][1:], index]) > room:
@@ -122,9 +124,9 @@ def _column_sets(table: Table, width: int) -> list[list[int]]:
     return sets
 
 
-def _grid(columns: list[Column], sections: list[Section], shown: list[int]) -> RichTable:
+def _grid(columns: list[Column], sections: list[Section], shown: list[int], width: int) -> RichTable:
     grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-    grid.add_column(Text(columns[0].title), overflow="fold", max_width=_LABEL_WIDTH)
+    grid.add_column(Text(columns[0].title), overflow="fold", max_width=width // 2)
     for index in shown[1:]:
         grid.add_column(Text(_heading(columns[index])), justify="right", no_wrap=True)
     for section in sections:

@@ -6,6 +6,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,22 +15,37 @@ from analysis.loading.folder import SHIPPED
 from analysis.loading.identity import is_built_in
 from analysis.loading.parts import Rows
 from analysis.schema import CELL_KEY
+from analysis.statistics.comparison import reaches
 from harness.commands.merge import merge_folders
 from harness.planning.sweep_file import preset_names
 
 
 def thinned(rows: Rows) -> Rows:
-    """Estimates stay for the first example of seed 0, and improvements on the problems that have profiles."""
+    """Estimates stay for the first example of seed 0, and improvements where a profile can use them."""
     curves, examples = rows.curves, rows.examples
     first = pc.list_slice(curves["estimates"], 0, 1)
     curves = _with_column(curves, "estimates", first, kept=pc.equal(curves["seed"], 0))
     by_error = rows.cells.filter(pc.field("judged_by") == "error")["problem"].unique()
+    has_profile = pc.and_(examples["improved_at"].is_valid(), pc.invert(pc.is_in(examples["problem"], by_error)))
+    owner, solving = _solving_improvements(rows)
+    offsets = np.searchsorted(owner[solving], np.arange(len(examples) + 1))
     for name in ("improved_at", "improved_to"):
-        examples = _with_column(examples, name, examples[name], kept=pc.invert(pc.is_in(examples["problem"], by_error)))
+        values = pc.list_flatten(examples[name]).combine_chunks().filter(solving)
+        examples = _with_column(examples, name, pa.ListArray.from_arrays(offsets, values), kept=has_profile)
     return replace(rows, curves=curves, examples=examples)
 
 
-def _with_column(table: pa.Table, name: str, values: pa.ChunkedArray, kept: pa.ChunkedArray) -> pa.Table:
+def _solving_improvements(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each improvement's row, and whether it reaches the reference loss: no rule of a report asks for less."""
+    goals = rows.examples.select([*CELL_KEY, "reference_loss"]).to_pandas()
+    goals = goals.merge(rows.cells.select([*CELL_KEY, "tie_atol", "tie_rtol"]).to_pandas(), how="left")
+    losses = rows.examples["improved_to"].combine_chunks()
+    owner = pc.list_parent_indices(losses).to_numpy()
+    goal, atol, rtol = goals[["reference_loss", "tie_atol", "tie_rtol"]].to_numpy(float)[owner].T
+    return owner, ~np.isfinite(goal) | reaches(losses.flatten().to_numpy(), goal, atol, rtol)
+
+
+def _with_column(table: pa.Table, name: str, values: pa.Array, kept: pa.ChunkedArray) -> pa.Table:
     field = table.schema.field(name)
     column = pc.if_else(kept, values.cast(field.type), pa.scalar(None, field.type))
     return table.set_column(table.schema.get_field_index(name), field, column)

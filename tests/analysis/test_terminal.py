@@ -48,3 +48,8 @@ def test_gaps_are_marked(cell, results):
     assert "1 failed" in text
     assert "No cell has finished" in printed(results(cell("m", n=1)))
     assert "No cell has finished" in printed(results())
+
+
+def test_a_grid_label_is_not_folded_in_the_middle_of_its_number(cell, results):
+    label = "jpo(examples_per_network=16)"
+    assert len(lines_of(printed(results(cell("bfgs", [1]), cell(label, [1]))), label)) >= 2
