@@ -1,5 +1,6 @@
 """The tables that a run prints when it ends."""
 
+import sys
 from dataclasses import replace
 
 from rich import box
@@ -65,7 +66,7 @@ def print_summary(results: Results, console: Console, baseline: str = "bfgs", ti
     notes, own = caveats(results, baseline), set(coverage(results)["method"])
     joined = None if baseline in own else _among_shipped(results)
     if joined:
-        _print(rank_table(leaderboard(joined, baseline, ties), own), console)
+        _print(rank_table(leaderboard(joined, baseline, ties), own), console, most_rows=sys.maxsize)
         advice = baseline_advice(results, baseline)
         notes = list(dict.fromkeys([*joined.notes, *(note for note in notes if note != advice)]))
     for note in notes:
@@ -82,10 +83,10 @@ def _among_shipped(results: Results) -> Results | None:
         return None
 
 
-def _print(table: Table, console: Console) -> None:
+def _print(table: Table, console: Console, most_rows: int = _MOST_ROWS) -> None:
     console.print()
     console.print(Text(printable(table.title), style="bold"))
-    sections, room = [], _MOST_ROWS
+    sections, room = [], most_rows
     for section in table.sections:
         if room > 0:
             sections.append(Section(section.title, section.rows[:room]))

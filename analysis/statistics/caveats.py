@@ -109,19 +109,19 @@ def _tolerances(examples: pd.DataFrame) -> Iterator[str]:
 
 
 def _misleading_losses(results: Results, examples: pd.DataFrame) -> Iterator[str]:
-    """Where a low loss does not mean the right parameters."""
+    """Far answers may only mean weak methods. The loss is to blame if the solved fits are far."""
     both = examples[[*CELL_KEY, "example", "solved"]].merge(errors(results), on=[*CELL_KEY, "example"])
     for problem, rows in both[~both["problem"].isin(judged_by_error(results))].groupby("problem"):
         sizes = rows.groupby(["method", "n", "seed"])[["error", "blind"]].mean().groupby(["method", "n"]).mean()
         means, far = sizes.groupby("method").mean(), rows.loc[rows["solved"], "error"] > FAR
-        findings = []
         if (means["error"] >= means["blind"]).all():
             best = means.loc[means["error"].idxmin()]
-            findings.append(
-                f"no method's final answer is nearer the truth than the start is (parameter error "
-                f"{best['error']:.2f} at best, against {best['blind']:.2f})"
+            yield (
+                f"On {problem}, the answers of {listed(list(means.index), 3)} are on average no nearer the truth than "
+                f"the start is: a parameter error of {best['error']:.2f} at best, against {best['blind']:.2f}."
             )
         if len(far) and far.mean() > 0.25:
-            findings.append(f"{far.mean():.0%} of the solved fits are over a tenth of the range off")
-        if findings:
-            yield f"On {problem}, a low loss does not mean the right parameters: {', and '.join(findings)}."
+            yield (
+                f"On {problem}, a low loss does not mean the right parameters: "
+                f"{far.mean():.0%} of the solved fits are over a tenth of the range off."
+            )

@@ -39,8 +39,10 @@ def test_cells_without_ranges_are_shown_as_lacking(fitted, results):
 
 def test_the_report_says_when_low_losses_mislead(fitted, results):
     far = fitted("bfgs", [(0.3, 0.3), (0.5, 0.5), (0, 0), (0.9, 0.9)], [0, 0, 0, 5], reference=[0] * 4)
-    (note,) = caveats(results(far), "bfgs")
-    assert "no method's final answer is nearer" in note and "67% of the solved fits" in note
+    answers, loss = caveats(results(far), "bfgs")
+    assert "the answers of bfgs are on average no nearer" in answers and "67% of the solved fits" in loss
+    (weak,) = caveats(results(fitted("bfgs", [(0, 0), (0.9, 0.9)], [0, 5], reference=[0, 0])), "bfgs")
+    assert "no nearer" in weak and "low loss" not in weak
     assert not caveats(results(fitted("bfgs", [(0.01, 0)], reference=[0])), "bfgs")
 
 

@@ -6,22 +6,20 @@ from pathlib import Path
 import pytest
 
 import analysis
+from analysis.published.claims import judge_claims
 from analysis.reference import FOLDER, with_reference
 from analysis.statistics.narrowing import at_largest_sizes
 from harness.commands.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
-OF_VERSION_1 = {"fair": ["auto", "levenberg-marquardt"]}
-"""The methods that have a later version than their shipped cells, as the README says."""
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_they_are_complete_and_current(name, cli):
     board = analysis.leaderboard(analysis.load(FOLDER / name))
     assert not board[["failed", "missing"]].to_numpy().any()
-    stale = re.findall(r"^Stale: (\S+) on .*\): (.*)$", cli("status", FOLDER / name).out, re.MULTILINE)
-    assert set(stale) == {(method, f"{method} is now version 2") for method in OF_VERSION_1.get(name, [])}
+    assert " 0 failed, 0 stale, 0 missing." in cli("status", FOLDER / name).out
 
 
 @pytest.mark.slow
@@ -54,6 +52,7 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
         )
     outcome = cli(f"run {flags} --plugin stay.py --methods stay --seeds 1 --serial --out out")
     assert outcome.status == 0, outcome
+    assert outcome.out.count(" yours") > len(set(analysis.load("out").cells["problem"]))
     joined = with_reference(analysis.load("out"))
     assert f'the shipped reference "{name}"' in joined.notes[0]
     board = analysis.leaderboard(joined).query("scope == 'problem'")
@@ -73,6 +72,18 @@ def test_the_readme_shows_their_leaderboard():
         lines.append(f"| {rank} | {method} | {' | '.join(f'{100 * share:.1f}' for share in shares)} | {error} |")
     assert len(lines) == 14
     assert "\n".join(lines) in (ROOT / "README.md").read_text()
+
+
+def test_the_docs_give_every_verdict_on_the_paper():
+    page = (ROOT / "docs/reproduction.md").read_text()
+    rows = re.findall(r"\| ([^|]+) \| (\S+) \| (\S+) to (\S+) \| (holds|does not hold|cannot tell) \|", page)
+    claims = judge_claims(analysis.load("reference://paper", "reference://paper-readings"))
+    shown = [(problem, *map(float, numbers), verdict) for problem, *numbers, verdict in rows]
+    computed = [
+        (c.problem, *(round(x, 1 if c.unit in ("%", "points") else 2) for x in (c.ours, c.low, c.high)), c.verdict)
+        for c in claims.itertuples()
+    ]
+    assert sorted(shown) == sorted(computed)
 
 
 def test_they_can_be_named_from_anywhere(cli):
@@ -101,12 +112,16 @@ def test_no_command_changes_them(command, cli):
 
 
 def test_shipping_drops_only_what_no_report_shows(cli):
-    assert cli("run --problems ivim,billiards --methods bfgs --sizes 2 --seeds 2 --serial --out run").status == 0
+    assert cli("run --problems ivim,billiards --methods bfgs,gd --sizes 8 --seeds 2 --serial --out run").status == 0
     ship(Path("run"), Path("shipped"))
     whole, thin = analysis.load("run"), analysis.load("shipped")
     for statistic in (analysis.leaderboard, analysis.profiles, analysis.parameter_error):
         assert statistic(thin).equals(statistic(whole))
-    assert set(thin.examples.dropna(subset="improved_at")["problem"]) == {"billiards"}
+    assert analysis.profiles(thin, "best").equals(analysis.profiles(whole, "best"))
+    improved = thin.examples.dropna(subset="improved_at")
+    assert set(improved["problem"]) == {"billiards"}
+    assert [len(losses) > 0 for losses in improved["improved_to"]] == list(improved["loss"] <= 1e-9)
+    assert 0 < (improved["loss"] <= 1e-9).mean() < 1
     kept = thin.curves["estimates"].dropna()
     assert list(kept.index) == list(whole.curves.query("seed == 0").index)
     assert [[list(x) for x in row] for row in kept] == [[list(row[0])] for row in whole.curves["estimates"][kept.index]]
