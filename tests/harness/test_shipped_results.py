@@ -59,7 +59,9 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
     assert set(board["problem"]) == set(analysis.load(FOLDER / name).cells["problem"])
     for _, rows in board.groupby("problem"):
         ranks = rows.set_index("method")["rank"]
-        assert {"bfgs", "jpo", "supervised"} <= set(ranks.index)
+        assert {"bfgs", "jpo", "supervised", "mixture-density" if name == "hard" else "neural-adjoint"} <= set(
+            ranks.index
+        )
         assert ranks["auto"] < ranks["stay"]
 
 
