@@ -92,8 +92,9 @@ def _print(table: Table, console: Console, most_rows: int = _MOST_ROWS) -> None:
             sections.append(Section(section.title, section.rows[:room]))
         room -= len(section.rows)
     if sections:
-        for columns in _column_sets(replace(table, sections=sections), console.width):
-            console.print(_grid(table.columns, sections, columns, console.width))
+        label_width = console.width // 2
+        for columns in _column_sets(replace(table, sections=sections), console.width, label_width):
+            console.print(_grid(table.columns, sections, columns, label_width))
     more = [f"{-room:,} more rows are in the tables of `jpobench report`."] if room < 0 else []
     for note in more + table.notes:
         console.print(Text(printable(note), style="dim"))
@@ -105,18 +106,15 @@ def _heading(column: Column) -> str:
     return f"{group}\n{printable(column.title)}" if group else printable(column.title)
 
 
-def _column_sets(table: Table, width: int) -> list[list[int]]:
-    """Columns that do not fit go to a further table under the same labels, so that no number is cut.
-
-    Labels get up to half of the width.
-    """
+def _column_sets(table: Table, width: int, label_width: int) -> list[list[int]]:
+    """Columns that do not fit go to a further table under the same labels, so that no number is cut."""
     rows = [row for section in table.sections for row in section.rows]
     widths = [
         _PADDING + max(cell_len(text) for text in [*_heading(column).split("\n"), *(row[i] for row in rows)])
         for i, column in enumerate(table.columns)
     ]
     labels = max(widths[0], *(cell_len(section.title) for section in table.sections))
-    room = width - min(labels, width // 2)
+    room = width - min(labels, label_width)
     sets = [[0]]
     for index in range(1, len(widths)):
         if len(sets[-1]) > 1 and sum(widths[i] for i in [*sets[-1][1:], index]) > room:
@@ -125,9 +123,9 @@ def _column_sets(table: Table, width: int) -> list[list[int]]:
     return sets
 
 
-def _grid(columns: list[Column], sections: list[Section], shown: list[int], width: int) -> RichTable:
+def _grid(columns: list[Column], sections: list[Section], shown: list[int], label_width: int) -> RichTable:
     grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-    grid.add_column(Text(columns[0].title), overflow="fold", max_width=width // 2)
+    grid.add_column(Text(columns[0].title), overflow="fold", max_width=label_width)
     for index in shown[1:]:
         grid.add_column(Text(_heading(columns[index])), justify="right", no_wrap=True)
     for section in sections:

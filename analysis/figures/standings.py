@@ -23,7 +23,7 @@ from analysis.figures.style import (
 from analysis.statistics.averages import ALL
 from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.ranking import OVERALL
-from analysis.tables.table import GAP_MARK, amount
+from analysis.tables.table import GAP_MARK, GAPS_ARE_UNSOLVED, amount
 
 STAGE_TITLES = {"fit": "before refinement", "final": "after refinement"}
 
@@ -87,7 +87,7 @@ def _footnote(board: pd.DataFrame, wide: bool) -> str:
     parts.append("Calls are per example.")
     parts += ["Pale: solved by the refinement."] * bool((board["solved"] > board["fit_solved"]).any())
     budgets = set(board["budget"].dropna())
-    second = [f"{GAP_MARK} Failed or missing cells count as unsolved."]
+    second = [GAPS_ARE_UNSOLVED]
     second *= int((board["failed"] + board["missing"]).any())
     if budgets - {NO_BUDGET}:
         single = len(budgets) == 1 and next(iter(budgets)).isdigit()

@@ -218,7 +218,7 @@ def _findings(claim: Claim, evidence: dict[tuple[str, str], Evidence]) -> Iterat
 
 
 def _judged(claim: Claim, findings: list[_Finding]) -> dict[str, object]:
-    estimates, gaps = [finding.estimate for finding in findings], [finding.gaps for finding in findings]
+    estimates, gaps = [finding.estimate for finding in findings], sum(finding.gaps for finding in findings)
     with np.errstate(all="ignore"):
         middle, (margin,) = np.mean([estimate.mean[0] for estimate in estimates]), margins(estimates)
         values = np.array([middle, middle - margin, middle + margin])
@@ -231,9 +231,9 @@ def _judged(claim: Claim, findings: list[_Finding]) -> dict[str, object]:
         "low": low,
         "high": high,
         # The cells that fail are seldom a fair sample.
-        "verdict": OPEN if sum(gaps) else verdict(low, high, claim.region),
+        "verdict": OPEN if gaps else verdict(low, high, claim.region),
         "seeds": min(estimate.seeds for estimate in estimates),
-        "gaps": sum(gaps),
+        "gaps": gaps,
         "measure": claim.measure,
         "unit": claim.unit,
         "holds_from": claim.region[0],

@@ -8,7 +8,7 @@ import pandas as pd
 from analysis.published import CREDIT
 from analysis.published.claims import PERCENT, POINTS
 from analysis.tables.standings import interval_text
-from analysis.tables.table import GAP_MARK, NOTHING, Column, Section, Table
+from analysis.tables.table import GAP_MARK, NOTHING, Column, Section, Table, gap_marked
 
 
 def claims_table(claims: pd.DataFrame) -> Table:
@@ -46,7 +46,7 @@ def _row(record: Any) -> list[str]:
     ours = NOTHING if pd.isna(record["ours"]) else number(record["ours"])
     interval = interval_text({"ours_low": record["low"], "ours_high": record["high"]}, "ours", number, NOTHING)
     return [
-        record["problem"] + f" {GAP_MARK}" * bool(record["gaps"]),
+        gap_marked(record["problem"], record["gaps"]),
         record["paper"],
         measure,
         region,

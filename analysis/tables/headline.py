@@ -9,7 +9,7 @@ from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.ranking import OVERALL
 from analysis.tables.layouts import METHOD, SOLVED
 from analysis.tables.standings import interval_text
-from analysis.tables.table import GAP_MARK, NOTHING, Column, Section, Table, decimal, percent
+from analysis.tables.table import GAPS_ARE_UNSOLVED, NOTHING, Column, Section, Table, decimal, gap_marked, percent
 
 
 def headline_table(board: pd.DataFrame, sizes: dict[str, int], rule: str) -> Table:
@@ -23,7 +23,7 @@ def headline_table(board: pd.DataFrame, sizes: dict[str, int], rule: str) -> Tab
             (
                 Column(problem, group),
                 {
-                    row["method"]: text(row[name]) + f" {GAP_MARK}" * bool(row["failed"] + row["missing"])
+                    row["method"]: gap_marked(text(row[name]), row["failed"] + row["missing"])
                     for row in rows.to_dict("records")
                 },
             )
@@ -48,7 +48,7 @@ def headline_table(board: pd.DataFrame, sizes: dict[str, int], rule: str) -> Tab
     if budgets := sorted(set(board["budget"].dropna()) - {NO_BUDGET}):
         notes.append(f"Budget, in simulator calls per example: {listed(budgets)}.")
     if (board["failed"] + board["missing"]).any():
-        notes.append(f"{GAP_MARK} Failed or missing cells count as unsolved.")
+        notes.append(GAPS_ARE_UNSOLVED)
 
     at = (f"N={n} ({listed(sorted(p for p in sizes if sizes[p] == n), 8)})" for n in sorted(set(sizes.values())))
     section = Section(", ".join(at), [[texts.get(method, NOTHING) for _, texts in columns] for method in methods])

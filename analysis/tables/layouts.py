@@ -15,6 +15,7 @@ from analysis.tables.table import (
     Section,
     Table,
     amount,
+    gap_marked,
     machine_letters,
     machine_note,
     percent,
@@ -125,7 +126,7 @@ def _has_gaps(record: Any) -> bool:
 
 
 def marked(record: Any) -> str:
-    return f"{record['method']} {GAP_MARK}" if _has_gaps(record) else record["method"]
+    return gap_marked(record["method"], _has_gaps(record))
 
 
 def gap_note(shown: pd.DataFrame) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 NOTHING = "\N{EN DASH}"
 GAP_MARK = "\N{DAGGER}"
+GAPS_ARE_UNSOLVED = f"{GAP_MARK} Failed or missing cells count as unsolved."
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ def sections_by_problem(frame: pd.DataFrame, row: Callable[[Any], list[str]]) ->
     for record in frame.to_dict("records"):
         rows.setdefault(record["problem"], []).append(row(record))
     return [Section(problem, lines) for problem, lines in rows.items()]
+
+
+def gap_marked(text: str, gaps: int) -> str:
+    return f"{text} {GAP_MARK}" if gaps else text
 
 
 def percent(value: float, error: float = math.nan) -> str:
