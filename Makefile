@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow lint bench certify ship install
+.PHONY: demo test test-slow test-cluster lint bench certify ship install
 
 demo: $(READY)
 	$(BIN)/jpobench run quick --out results/quick
@@ -13,6 +13,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-cluster: $(READY)
+	JPOBENCH_TEST_CLUSTER=1 $(BIN)/pytest -v tests/cluster
 
 lint: $(READY)
 	$(BIN)/ruff check .

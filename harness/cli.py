@@ -265,6 +265,23 @@ def solve(
     )
 
 
+@app.command()
+def node(
+    head: Annotated[bool, Option("--head", help="Start a cluster, instead of joining one.")] = False,
+    address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The head's address. Default with --head: this machine, 6379.")
+    ] = None,
+    cpus: Annotated[int | None, Option(metavar="K", min=0, help="The CPUs that cells may use. Default: all.")] = None,
+    gpus: Annotated[
+        int | None, Option(metavar="K", min=0, help="The most GPUs that cells may use. Default: all that work.")
+    ] = None,
+) -> None:
+    """Run this machine as a node of a cluster, until Ctrl-C."""
+    from harness.commands.node import run_node
+
+    run_node(head, address, cpus, gpus)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Ends by raising SystemExit with the status."""
     if arguments is None:

@@ -1,4 +1,4 @@
-"""The environment in which a Ray started on this machine stays on this machine."""
+"""The settings with which we start Ray, so that it contacts no outside address and leaves nothing behind."""
 
 import os
 import secrets
@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 BEFORE_IMPORT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # means loopback only, on Linux too
@@ -17,12 +18,14 @@ BEFORE_IMPORT = {
 }
 REAL_HOME = "JPOBENCH_REAL_HOME"
 
+_HEAD_ADDRESS = "JPOBENCH_HEAD_ADDRESS"
 _LONGEST_PARENT = 24
 """Socket paths hold 107 bytes, of which Ray takes about 65."""
 
 
 @contextmanager
 def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """Set these environment variables for the duration of the block."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -37,7 +40,7 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
-    """For Ray's sockets and logs, and as the home of its own processes."""
+    """Make a temporary folder that holds Ray's sockets and logs, and is the home of its own processes."""
     parent = tempfile.gettempdir()
     folder = Path(tempfile.mkdtemp(prefix="jpo", dir=parent if len(parent) <= _LONGEST_PARENT else "/tmp"))
     # Without this file in its home, Ray asks the clouds' metadata addresses where it is running.
@@ -49,28 +52,34 @@ def private_folder() -> Iterator[Path]:
 
 
 @contextmanager
-def janitor(folder: Path) -> Iterator[Callable[[], object]]:
-    """Gives a function to call once Ray is up. Its own session keeps signals to our group from it."""
+def janitor(folder: Path) -> Iterator[Callable[..., object]]:
+    """Run janitor.py, which cleans up after Ray when the block ends or this process is killed.
+
+    Call the function that this yields once Ray is up. If Ray runs in a session of its own, pass that session's id.
+    """
     script = Path(__file__).with_name("janitor.py")
-    command = [sys.executable, "-P", str(script), str(folder), str(os.getpid())]
     process = subprocess.Popen(
-        command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0, start_new_session=True
+        [sys.executable, "-P", str(script), str(folder), str(os.getpid())],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        bufsize=0,
+        start_new_session=True,  # so that Ctrl-C does not reach it
     )
 
-    def tell(word: bytes) -> None:
+    def announce_start(session: int | None = None) -> None:
         assert process.stdin is not None
         with suppress(OSError):
-            process.stdin.write(word)
+            process.stdin.write(f"up {session or ''}\n".encode())
 
-    with process:
-        try:
-            yield lambda: tell(b"up\n")
-        finally:
-            tell(b"down\n")
+    try:
+        yield announce_start
+    finally:
+        process.communicate(b"down\n")  # the script forks, so only the end of its output shows that it is done
 
 
 def memory_of_slurm_job() -> int | None:
-    """In bytes. Ray would offer that of the whole node."""
+    """Return the bytes that Slurm has allocated on this node, if any. Ray would offer the whole node's memory."""
 
     def number(name: str) -> int:
         text = os.environ.get(f"SLURM_{name}", "")
@@ -84,6 +93,7 @@ def fresh_token() -> dict[str, str]:
 
 
 def for_ray_processes(home: Path) -> dict[str, str]:
+    """Return the environment for a Ray on loopback, whose processes have this private folder as their home."""
     paths = [os.path.abspath(path) for path in os.environ.get("PYTHONPATH", "").split(os.pathsep) if path]
     return {
         **BEFORE_IMPORT,
@@ -93,3 +103,26 @@ def for_ray_processes(home: Path) -> dict[str, str]:
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         **({"PYTHONPATH": os.pathsep.join(paths)} if paths else {}),
     }
+
+
+def for_cluster_node(home: Path, head_address: str) -> dict[str, str]:
+    """Return the environment in which `ray start` runs one node of the cluster whose head is at this IP:PORT."""
+    return {
+        **for_ray_processes(home),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
+        "RAY_START_HOOK": f"{__name__}.{before_ray_start.__name__}",
+        "RAY_TMPDIR": str(home),
+        _HEAD_ADDRESS: head_address,
+    }
+
+
+def before_ray_start(parameters: Any, is_head: bool) -> None:
+    """Make the two settings for which `ray start` has no flag. Ray calls this in that command's process."""
+    parameters.ray_client_server_port = None  # its fixed port would allow one head on a machine
+
+    # Ray takes its own address from the route to a public DNS server, even with --node-ip-address. That is the wrong
+    # interface wherever the cluster has a network of its own, so the route to the head is used instead.
+    services = sys.modules["ray._private.services"]
+    address_towards = services.get_node_ip_address
+    services.get_node_ip_address = lambda address=None: address_towards(address or os.environ[_HEAD_ADDRESS])
+    os.environ.update(BEFORE_IMPORT)  # Ray's other processes are told their address, and with this look up none
