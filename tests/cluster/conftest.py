@@ -45,7 +45,9 @@ def serial_losses(requirements):
     with tempfile.TemporaryDirectory() as name:
         write_sweep(Path(name))
         command = ["jpobench", "run", "sweep.yaml", "--serial"]
-        subprocess.run(command, cwd=name, env={**ENVIRONMENT, "HOME": name}, check=True, timeout=SECONDS)
+        subprocess.run(
+            command, cwd=name, env={**ENVIRONMENT, "HOME": name}, check=True, timeout=SECONDS, stdout=subprocess.DEVNULL
+        )
         return losses(Path(name, "results/sweep"))
 
 

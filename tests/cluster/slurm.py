@@ -34,7 +34,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-SlurmctldParameters={parameters}
+{parameters}
 
 SlurmdParameters=config_overrides
 NodeName=beta NodeAddr={beta} CPUs=1 RealMemory=4000
@@ -62,7 +62,7 @@ class Slurm:
         self.controller, *self.nodes = (network.add_host(name) for name in ADDRESSES)
         network.run("mkdir -p /run/munge /run/slurm/state")
         network.run("umask 077; head -c 128 /dev/urandom >/run/slurm/munge.key")
-        parameters = "preempt_send_user_signal" if warns_of_preemption else ""
+        parameters = "SlurmctldParameters=preempt_send_user_signal" if warns_of_preemption else ""
         configuration = _CONFIGURATION.format(**ADDRESSES, tracker=tracker, grace=grace, parameters=parameters)
         network.path("/run/slurm/slurm.conf").write_text(configuration)
         network.path("/run/slurm/cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
