@@ -65,6 +65,7 @@ def run(
     jobs: Annotated[int | None, Option(metavar="K", help="The most cells that run at once.")] = None,
     serial: Serial = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Check and show the plan; compute nothing.")] = False,
+    fail_fast: Annotated[bool, Option("--fail-fast", help="Stop at the first cell that fails.")] = False,
 ) -> None:
     """Run a sweep, computing only what its folder lacks."""
     from harness import run_sweep
@@ -86,6 +87,7 @@ def run(
             jobs=jobs,
             serial=serial,
             dry_run=dry_run,
+            fail_fast=fail_fast,
         )
     except KeyboardInterrupt as interrupt:
         say(Console(stderr=True), "Stopped. Finished cells are saved; the same command goes on from them.")

@@ -1,45 +1,37 @@
 """Computing the missing cells of a plan, and saving each as it ends."""
 
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 
-import pyarrow as pa
 from rich.console import Console
 
 from analysis.errors import ResultsError
 from analysis.loading.folder import Folder, RunRecord, portrait_file
-from analysis.loading.parts import DamagedError, Rows, read_table
-from analysis.schema import PORTRAITS
+from analysis.loading.parts import DamagedError, read_table
 from harness.cell.devices import Card
-from harness.cell.messages import Failure, Finished, Job, Success, describe
+from harness.cell.messages import Finished, Success
 from harness.display import Ticker
-from harness.errors import RunError
 from harness.planning.plan import Plan, sweep_text
 from harness.planning.resume import Work
+from harness.saving import Saver, stopped_by
+from harness.scheduling.background import BackgroundDispatcher
 from harness.scheduling.backlog import Backlog
 from harness.scheduling.cluster import Cluster
-from harness.scheduling.dispatcher import Dispatcher
 from harness.scheduling.interrupts import Interrupts
 from harness.scheduling.serial import run_serially
-from harness.storage.files import cannot_write, mark, unique_name, write_json, write_table
+from harness.storage.files import mark, unique_name, write_json
 from harness.storage.parts import (
     REPLACED,
-    Appender,
     Index,
     new_part_name,
     read_cells,
-    rows_of,
     set_aside,
     with_problem_fingerprints,
     write_part,
 )
-
-_GATHERING_SECONDS = 0.05
-"""A write costs more than a short cell, so those that end within this time are saved together."""
 
 
 @dataclass(frozen=True)
@@ -52,11 +44,15 @@ class Session:
     command: str
     patience: float | None
     jobs: int | None
+    fail_fast: bool
     find_gpus: Callable[[], list[Card]]
 
 
 def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Cluster | None) -> int:
-    """Bring the folder up to the plan, serially if there is no cluster. Returns how many cells failed."""
+    """Bring the folder up to the plan, serially if there is no cluster, and return how many cells failed.
+
+    Raises RunError if cells are still missing at the end.
+    """
     folder = session.folder
     with ExitStack() as stack:
         try:
@@ -67,33 +63,39 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
             for rows in read_cells(folder.below(REPLACED), work.to_restore):
                 write_part(folder, new_part_name(), with_problem_fingerprints(rows, work.problem_fingerprints))
         except OSError as error:
-            raise _stopped_by(folder, error) from error
+            raise stopped_by(folder, error) from error
         if not work.computed:
             return 0
         backlog = _backlog(folder, index, work)
         ticker = stack.enter_context(Ticker(session.console, work.computed))
-        saver = _Saver(folder, Appender(folder, work.computed), backlog, ticker, tracebacks=cluster is None)
+        saver = Saver(folder, work.computed, ticker, session.fail_fast, tracebacks=cluster is None)
         if cluster is None:
             for finished in stack.enter_context(closing(run_serially(backlog, session.find_gpus()))):
+                backlog.learn(finished)
                 with session.interrupts.held():
                     saver.save([finished])
+                if saver.should_stop:
+                    break
         else:
-            dispatcher = Dispatcher(cluster, backlog, session.patience, ticker.note, session.jobs)
-
-            def goes_on() -> bool:
-                return not (dispatcher.is_done or session.interrupts.received)
-
             with session.interrupts.held():
-                while goes_on():
-                    gathered, until = dispatcher.step(), time.monotonic() + _GATHERING_SECONDS
-                    try:
-                        while gathered and time.monotonic() < until and goes_on():
-                            gathered += dispatcher.step()
-                    finally:
-                        saver.save(gathered)
-                # The signal may have reached the workers too, and what it did to them is no result.
-                saver.save([ended for ended in dispatcher.collect() if isinstance(ended[1], Success)])
+                _run_on(cluster, session, backlog, saver, ticker)
+        saver.raise_if_incomplete()
         return ticker.failed
+
+
+def _run_on(cluster: Cluster, session: Session, backlog: Backlog, saver: Saver, ticker: Ticker) -> None:
+    dispatcher = BackgroundDispatcher(cluster, backlog, session.patience, session.jobs, ticker.note)
+    try:
+        while not (session.interrupts.received or saver.should_stop) and dispatcher.is_running():
+            ended = dispatcher.take()
+            saver.save(_successes(ended) if session.interrupts.received else ended)
+    finally:
+        saver.save(_successes(dispatcher.stop()))
+
+
+def _successes(ended: list[Finished]) -> list[Finished]:
+    """Leave out the failures. Whatever stops the run may have reached the workers too, and caused them."""
+    return [(job, result) for job, result in ended if isinstance(result, Success)]
 
 
 @contextmanager
@@ -126,61 +128,3 @@ def _backlog(folder: Folder, index: Index, work: Work) -> Backlog:
                 continue
         backlog.add_portrait(pairing)
     return backlog
-
-
-@dataclass(frozen=True)
-class _Saver:
-    folder: Folder
-    appender: Appender
-    backlog: Backlog
-    ticker: Ticker
-    tracebacks: bool
-
-    def save(self, ended: list[Finished]) -> None:
-        cells = [(job, result) for job, result in ended if not job.is_portrait]
-        rows = [rows_of(finished) for finished in cells]
-        try:
-            self.appender.add(rows)
-        except OSError as error:
-            raise _stopped_by(self.folder, error, _rescue(rows)) from error
-        for job, result in ended:
-            self.backlog.learn((job, result))
-            if job.is_portrait:
-                self._save_portrait(job, result)
-            elif isinstance(result, Failure):
-                self._report(job, result)
-            elif result.warning and self.ticker.is_news(result.warning, times=1):
-                self.ticker.note(result.warning)
-        self.ticker.advance(len(cells), sum(isinstance(result, Failure) for _, result in cells))
-
-    def _report(self, job: Job, failure: Failure) -> None:
-        if self.ticker.is_news((job.key[:2], failure.error)):
-            self.ticker.note(f"Failed: {describe(job.key)}: {failure.error}")
-        if self.tracebacks and failure.traceback and self.ticker.is_news(job.key[:2], times=1):
-            self.ticker.note(failure.traceback.rstrip())
-
-    def _save_portrait(self, job: Job, result: Success | Failure) -> None:
-        label = job.recipe.problem.label
-        if isinstance(result, Failure):
-            self.ticker.note(f"The report will have no picture of {label}: {result.error}")
-            return
-        table = pa.Table.from_batches([pa.ipc.read_record_batch(result.batches["portraits"], PORTRAITS)])
-        with suppress(OSError):
-            write_table(self.folder, portrait_file(label, job.recipe.columns["problem_fingerprint"]), table)
-
-
-def _rescue(rows: list[Rows]) -> str:
-    """The cells in hand may have taken hours, and the temporary folder is often on another disk."""
-    try:
-        spare = Folder.at(tempfile.mkdtemp(prefix="jpobench-rescued-"))
-        write_part(spare, new_part_name(), Rows.joined(rows))
-    except OSError:
-        return ""
-    return f" The last cells to finish are in {spare.name}, for `jpobench merge`."
-
-
-def _stopped_by(folder: Folder, error: OSError, more: str = "") -> RunError:
-    return RunError(
-        f"{cannot_write(folder, error)}. The cells saved so far are intact; "
-        f"mend this and run the same command again.{more}"
-    )

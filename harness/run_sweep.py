@@ -72,6 +72,7 @@ def run(
     serial: bool = False,
     dry_run: bool = False,
     quiet: bool = False,
+    fail_fast: bool = False,
 ) -> Summary:
     """Compute the cells of a preset or sweep file that `out` lacks. The arguments are the command's flags.
 
@@ -122,13 +123,12 @@ def run(
         _announce(console, plan, work, folder)
         find_gpus = partial(_usable_gpus, work, console)
         if work.computed and not serial and cluster is None:
-            with interrupts.held():
-                cluster = stack.enter_context(connect(address, lambda: [card.id for card in find_gpus()]))
+            cluster = stack.enter_context(connect(address, lambda: [card.id for card in find_gpus()]))
         failed = 0
         if work.computed or work.to_restore or not index.is_tidy:
             from harness.run_cells import Session, compute  # here, so that bad input is refused sooner
 
-            session = Session(folder, console, interrupts, command, patience, jobs, find_gpus)
+            session = Session(folder, console, interrupts, command, patience, jobs, fail_fast, find_gpus)
             failed = compute(session, plan, index, work, cluster)
     return Summary(location, work.total, work.computed, failed)
 

@@ -1,7 +1,10 @@
 """What a driver and its workers send each other."""
 
+import os
+import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from analysis.loading.folder import Key
@@ -53,38 +56,76 @@ class Job:
     def key(self) -> Key:
         return self.recipe.problem.label, self.recipe.method.label, self.n, self.seed
 
+    @property
+    def pair(self) -> tuple[str, str]:
+        return self.key[:2]
+
 
 @dataclass(frozen=True)
 class Started:
-    """Imports are done, so the time limit begins."""
+    """The worker has loaded the cell's code, so the timeout begins."""
 
     output_file: str | None
-    """Where, on its node, the job prints."""
+    """The file on the worker's node that receives what the cell prints."""
 
 
 @dataclass(frozen=True)
 class BadGpu:
+    """The job's GPU failed its self-test."""
+
     reason: str
 
 
 @dataclass(frozen=True)
-class Spent:
-    """The worker's process cannot use the job's GPU, and waits to be killed. A new one may."""
+class NeedsRestart:
+    """The worker's process cannot use the job's GPU, and waits to be killed. A new process may be able to."""
 
 
 @dataclass(frozen=True)
-class Refused:
-    """The worker's code is not the driver's."""
+class CodeMismatch:
+    """The worker's installation of jpobench differs from the driver's."""
 
     reason: str
 
 
 @dataclass(frozen=True)
 class Failure:
+    """The cell ran and did not succeed. Its first four fields are stored as columns of `cells`."""
+
     error: str
     status: str = "failed"
     traceback: str | None = None
     output: str | None = None
+    out_of_memory: bool = False
+
+
+@dataclass(frozen=True)
+class NodeFault:
+    """The cell raised an error that points to its node: broken hardware, or a missing module or file."""
+
+    failure: Failure
+    host: str
+    missing_module: str | None = None
+    missing_file: str | None = None
+
+    @property
+    def reason(self) -> str:
+        return f"on {self.host}: {self.failure.error}"
+
+    def is_confirmed_here(self) -> bool:
+        """Tell the driver whether to blame the node. What the driver lacks too is the method's mistake."""
+        if self.missing_module:
+            return "." not in self.missing_module and find_spec(self.missing_module) is not None
+        if self.missing_file:
+            return self.host != socket.gethostname() and os.path.exists(self.missing_file)
+        return True
+
+
+@dataclass(frozen=True)
+class NotRun:
+    """The cluster could not run the cell. Nothing is stored, so the cell stays missing."""
+
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -96,7 +137,7 @@ class Success:
     output: str | None = None
 
 
-Finished = tuple[Job, Success | Failure]
+Finished = tuple[Job, Success | Failure | NotRun]
 
 
 def describe(key: Key) -> str:
@@ -104,5 +145,5 @@ def describe(key: Key) -> str:
     return f"{method} on {problem}, N={n}, seed {seed}"
 
 
-def timed_out(job: Job, output: str | None) -> Failure:
+def timed_out(job: Job, output: str | None = None) -> Failure:
     return Failure(f"still running after the timeout of {job.timeout:g} s", "timeout", output=output)

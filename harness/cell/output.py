@@ -8,6 +8,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass
 from typing import Any, ClassVar, TextIO
 
 MOST_BYTES = 16 * 1024
@@ -27,6 +28,24 @@ def as_stored(printed: bytes) -> str | None:
 
 def _clipped(printed: bytes) -> bytes:
     return printed if len(printed) <= MOST_BYTES else printed[:_HEAD] + _GAP + printed[-_TAIL:]
+
+
+@dataclass(frozen=True)
+class OutputSoFar:
+    text: str | None
+    has_ended: bool
+
+
+def collect_output(file: str) -> Iterator[OutputSoFar]:
+    """Read and delete the output file of a cell that has hung or died. A cell that ends deletes the file itself."""
+    try:
+        with open(file, "rb") as stream:
+            text = as_stored(_ends(stream.fileno()))
+        os.unlink(file)
+    except FileNotFoundError:
+        yield OutputSoFar(None, has_ended=True)
+    else:
+        yield OutputSoFar(text, has_ended=False)
 
 
 class Redirected:

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from harness.identity.sources import OUR_ROOT
 
-_PACKAGES = ("jpobench", "torch", "numpy", "scipy", "numba", "phiflow", "phiml", "ray", "pyarrow")
+LIBRARIES = ("jpobench", "torch", "numpy", "scipy", "numba", "llvmlite", "cma", "phiflow", "phiml", "ray", "pyarrow")
 
 
 @cache
 def versions() -> str:
     found = {"python": platform.python_version()}
-    for package in _PACKAGES:
+    for package in LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             found[package] = metadata.version(package)
     return json.dumps(found, sort_keys=True)

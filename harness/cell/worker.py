@@ -4,7 +4,6 @@ import gc
 import os
 import socket
 import time
-import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
@@ -17,8 +16,19 @@ import pyarrow as pa
 from analysis.schema import CELL_KEY, CELLS, CURVES, EXAMPLES, PORTRAITS
 from harness.cell import devices
 from harness.cell.examples import Same
+from harness.cell.faults import classify, is_ray_exit
 from harness.cell.measure import measure
-from harness.cell.messages import BadGpu, Component, Failure, Job, Refused, Spent, Started, Success
+from harness.cell.messages import (
+    BadGpu,
+    CodeMismatch,
+    Component,
+    Failure,
+    Job,
+    NeedsRestart,
+    NodeFault,
+    Started,
+    Success,
+)
 from harness.cell.output import Copied, Redirected
 from harness.cell.probe import probe
 from harness.cell.provenance import cpu_model, versions
@@ -28,9 +38,9 @@ from problems.catalog import PROBLEMS
 from problems.registry import Registry
 from problems.watching import Listener, Simulation, listening
 
-_LONGEST_ERROR = 2_000
-_LONGEST_TRACEBACK = 10_000
 _LONGEST_WAIT_TO_BE_KILLED = 600
+
+Message = Started | Success | Failure | NodeFault
 
 
 @dataclass
@@ -42,13 +52,13 @@ class _GpuUse:
 _this_process = _GpuUse()
 
 
-def work_on_ray(job: Job) -> Iterator[Started | Refused | Spent | BadGpu | Success | Failure]:
+def work_on_ray(job: Job) -> Iterator[Message | CodeMismatch | NeedsRestart | BadGpu]:
     """As `work_elsewhere`, in a process that Ray keeps, and may give another GPU each time."""
     if job.resources.gpus:
         # CUDA reads this once per process, and some of its errors spoil a process for good.
         gpus = os.environ.get(devices.VISIBLE)
         if _this_process.given not in (None, gpus) or (_this_process.has_computed and devices.trial(0)):
-            yield Spent()
+            yield NeedsRestart()
             time.sleep(_LONGEST_WAIT_TO_BE_KILLED)
             os._exit(1)
         _this_process.given = gpus
@@ -58,10 +68,10 @@ def work_on_ray(job: Job) -> Iterator[Started | Refused | Spent | BadGpu | Succe
     yield from work_elsewhere(job)
 
 
-def work_elsewhere(job: Job) -> Iterator[Started | Refused | Success | Failure]:
+def work_elsewhere(job: Job) -> Iterator[Message | CodeMismatch]:
     """As `work`, in a process that may have another installation than the driver."""
     if reason := other_code(job.recipe.installed):
-        yield Refused(reason)
+        yield CodeMismatch(reason)
     else:
         yield from work(job, Redirected)
 
@@ -78,7 +88,7 @@ def other_code(installed: Mapping[str, str]) -> str | None:
     )
 
 
-def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Started | Success | Failure]:
+def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Message]:
     when_made: list[Simulation] = []
     with ExitStack() as stack:
         try:
@@ -87,22 +97,26 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Star
             device, warning = _device(job, stack)
             output = capture()
         except (Exception, SystemExit) as error:
-            yield _failure(error)
+            if is_ray_exit(error):
+                raise
+            yield classify(error, is_loading=True)
             return
         yield Started(output.file)
         began = time.perf_counter()
         with output.capturing():
             try:
-                result: dict[str, bytes] | Failure
+                result: dict[str, bytes] | Failure | NodeFault
                 result = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method, device, when_made)
             except (KeyboardInterrupt, GeneratorExit):
                 raise
             except BaseException as error:
                 # Ray raises SystemExit in a worker whose node is going away, which is no fault of the cell.
-                if _is_ray_exit(error):
+                if is_ray_exit(error):
                     raise
-                result = _failure(error)
-    if isinstance(result, Failure):
+                result = classify(error)
+    if isinstance(result, NodeFault):
+        yield replace(result, failure=replace(result.failure, output=output.text))
+    elif isinstance(result, Failure):
         yield replace(result, output=output.text)
     else:
         yield Success(result, time.perf_counter() - began, warning, output.text)
@@ -124,11 +138,6 @@ def _free_gpu_memory() -> None:
     with suppress(RuntimeError):  # from a GPU that the cell has spoilt
         gc.collect()
         devices.backend().empty_cache()
-
-
-def _is_ray_exit(error: BaseException) -> bool:
-    frames = traceback.extract_tb(error.__traceback__)
-    return isinstance(error, SystemExit) and any(frame.name == "sigterm_handler" for frame in frames)
 
 
 @cache
@@ -200,15 +209,3 @@ def _batch(job: Job, columns: Mapping[str, Any], schema: pa.Schema) -> bytes:
     filled = {**{name: [value] * count for name, value in zip(CELL_KEY, job.key, strict=True)}, **columns}
     arrays = [pa.array(filled.get(field.name, [None] * count), field.type) for field in schema]
     return pa.RecordBatch.from_arrays(arrays, schema=schema).serialize().to_pybytes()
-
-
-def _failure(error: BaseException) -> Failure:
-    def storable(text: str) -> str:
-        return text.encode(errors="replace").decode()
-
-    summary = traceback.TracebackException.from_exception(error)
-    cause = f"{type(error).__name__}: {summary}".removesuffix(": ")
-    if isinstance(error, SystemExit):
-        cause = f"SystemExit: the method tried to exit its process with status {error.code}"
-    trace = "".join(summary.format())
-    return Failure(storable(cause[:_LONGEST_ERROR]), traceback=storable(trace[-_LONGEST_TRACEBACK:]))

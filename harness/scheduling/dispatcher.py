@@ -1,4 +1,9 @@
-"""Keeping a cluster busy with a backlog, through crashes, hangs, lost nodes and requests that fit nowhere."""
+"""Running a backlog on a cluster, and deciding whose fault it is when a cell does not succeed.
+
+A cell ends as a Failure only if the method is at fault: it raised, it ran past its timeout on a node that still
+answers, or its process kept dying even with a node to itself. After any fault of the cluster the cell is retried, and
+if that cannot help it ends as NotRun, which is not stored.
+"""
 
 import math
 import time
@@ -6,254 +11,268 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from harness.cell.messages import BadGpu, Failure, Finished, Job, Refused, Spent, Started, describe, timed_out
+from harness.cell.messages import (
+    BadGpu,
+    CodeMismatch,
+    Failure,
+    Finished,
+    Job,
+    NeedsRestart,
+    NodeFault,
+    NotRun,
+    Started,
+    Success,
+    describe,
+    timed_out,
+)
+from harness.cell.output import OutputSoFar, collect_output
 from harness.cell.worker import work_on_ray
 from harness.planning.sweep import Resources
 from harness.scheduling.backlog import Backlog
-from harness.scheduling.cluster import Amounts, Call, Cluster, Crashed, Placed, Unusable
+from harness.scheduling.capacity import Capacity, Reservation
+from harness.scheduling.cluster import NO_RESOURCES, Call, Cluster, Crashed, Lost, Placed
 
-MOST_CRASHES = 3
-MOST_LOST_NODES = 10
-PATIENCE = 30.0
-"""Seconds that a request may fit no node, since nodes started by hand may still be joining."""
-AUTOSCALER_PATIENCE = 1800.0
+MAX_CRASHES = 3
+MAX_CLUSTER_FAULTS = 10
 
-_IMPORT_SECONDS = 600.0
+_LOAD_SECONDS = 600.0
+"""With a timeout, a worker gets this much longer to import the cell's code."""
+_PROBE_SECONDS = 90.0
+"""Ray calls a silent node dead after about a minute, so one that is still listed after this long is alive."""
 _POLL_SECONDS = 0.2
-_SURVEY_SECONDS = 1.0
+_REVIEW_SECONDS = 0.5
 
 
 @dataclass
-class _Attempt:
+class _Cell:
+    """A job that has been taken from the backlog, with the history of its attempts."""
+
     job: Job
-    request: Resources
-    """Its `gpus` may be open. The job's are not."""
-    crashes: list[str | None] = field(default_factory=list)
-    """The node of each earlier attempt whose process died."""
-    lost_nodes: int = 0
+    crashed_on: list[str] = field(default_factory=list)
+    cluster_faults: int = 0
+    must_run_alone: bool = False
+
+
+@dataclass(eq=False)
+class _Attempt:
+    cell: _Cell
+    reservation: Reservation
+    call: Call | None
+    """The running cell. It is None once the worker has died."""
     node: str | None = None
-    deadline: float = math.inf
     output_file: str | None = None
+    deadline: float = math.inf
+    failure: Failure | None = None
+    """How the cell will end if its node proves to be alive."""
+    probe: Call | None = None
+    """A call to the node that fetches the cell's output. Its answer shows that the node is alive."""
 
 
 class Dispatcher:
+    """Passes the cells that have ended to `finish`, and messages for the user to `note`."""
+
     def __init__(
         self,
         cluster: Cluster,
         backlog: Backlog,
         patience: float | None,
-        say: Callable[[str], None],
-        jobs: int | None = None,
+        jobs: int | None,
+        finish: Callable[[list[Finished]], None],
+        note: Callable[[str], None],
     ) -> None:
-        self._cluster, self._backlog, self._patience, self._say = cluster, backlog, patience, say
-        self._attempts: dict[Call, _Attempt] = {}
-        self._in_flight: Counter[Resources] = Counter()
-        self._refusals: dict[str, str] = {}
-        self._bad_gpus: set[str] = set()
-        """The nodes on which a GPU failed its trial. Ray cannot be asked for a certain one of a node's GPUs."""
-        self._homeless_since: dict[Resources, float] = {}
-        self._resolutions: dict[Resources, Resources] = {}
-        self._windows: dict[Resources, int] = {}
-        self._jobs, self._types = jobs, cluster.node_types()
-        self._expects_gpus = any(kind.get("GPU") for kind in self._types or [])
-        self._has_waited_in_vain = False
-        self._survey()
+        self._cluster, self._backlog, self._finish, self._note = cluster, backlog, finish, note
+        self._capacity, self._most_attempts = Capacity(cluster, patience, jobs, note), jobs or math.inf
+        self._attempts: list[_Attempt] = []
+        self._retries: list[_Cell] = []
+        self._dead_nodes, self._reviewed_at = cluster.dead_nodes(), time.monotonic()
 
     @property
     def is_done(self) -> bool:
-        return not self._attempts and not len(self._backlog)
+        return not (self._attempts or self._retries or len(self._backlog))
 
-    def step(self) -> list[Finished]:
-        """Submit what there is room for, and return what has ended. Takes a fraction of a second."""
-        ended = []
-        if time.monotonic() - self._surveyed > _SURVEY_SECONDS:
-            self._survey()
-            ended += self._give_up_homeless()
-            self._move_waiting()
-        while len(self._attempts) < (self._jobs or math.inf) and (job := self._next_job()):
-            self._submit(_Attempt(job, job.resources))
-        ended += self.collect(_POLL_SECONDS)
-        overdue = [call for call, attempt in self._attempts.items() if time.monotonic() > attempt.deadline]
-        for call in overdue:
-            self._cluster.cancel(call)
-        for attempt in map(self._forget, overdue):
-            ended.append((attempt.job, timed_out(attempt.job, self._output_of(attempt))))
-        return ended
+    def step(self) -> None:
+        """Submit what there is room for, and handle what has happened. This takes a fraction of a second."""
+        while self._retries:
+            self._submit(self._retries.pop())
+        self._fill()
+        self.collect(_POLL_SECONDS)
+        if time.monotonic() - self._reviewed_at > _REVIEW_SECONDS:
+            self._review_nodes()
+        for attempt in [attempt for attempt in self._attempts if time.monotonic() > attempt.deadline]:
+            self._handle_deadline(attempt)
 
-    def _next_job(self) -> Job | None:
-        """Portraits first, so that a sweep that is cut short has them. Then GPU cells, which need a CPU too."""
+    def collect(self, seconds: float = 0.0) -> None:
+        """Handle every message that has arrived, so that no cell is taken for a hang because the driver was busy."""
+        while self._attempts:
+            owners = {call: attempt for attempt in self._attempts for call in (attempt.call, attempt.probe) if call}
+            is_quiet = True
+            for call, message in self._cluster.receive(owners, seconds):
+                is_quiet, attempt = False, owners[call]
+                if call is attempt.call:
+                    self._handle(attempt, message)
+                elif call is attempt.probe:
+                    self._handle_probe(attempt, message)
+            if is_quiet:
+                return
+            seconds = 0.0
+
+    def cancel_all(self) -> None:
+        for attempt in list(self._attempts):
+            self._drop(attempt)
+
+    def _fill(self) -> None:
+        """Portraits go first, so that a sweep that is cut short has them. Then GPU cells, which need a CPU too."""
+        in_flight = Counter(attempt.cell.job.resources for attempt in self._attempts)
 
         def has_room(request: Resources) -> bool:
-            return self._in_flight[request] < self._window(request)
+            return in_flight[request] < self._capacity.window(request)
 
-        return (
-            self._backlog.take_portrait()
-            or self._backlog.take(lambda request: bool(self._resolved(request).gpus) and has_room(request))
-            or self._backlog.take(has_room)
-        )
+        def has_room_on_gpu(request: Resources) -> bool:
+            return bool(self._capacity.resolve(request).gpus) and has_room(request)
 
-    def collect(self, seconds: float = 0.0) -> list[Finished]:
-        """All results that have arrived, so that none is taken for a hang because the driver was busy."""
-        ended = []
-        while self._attempts and (messages := self._cluster.receive(self._attempts, seconds)):
-            ended += [finished for call, message in messages if (finished := self._handle(call, message))]
-            seconds = 0.0
-        return ended
+        while len(self._attempts) < self._most_attempts:
+            job = self._backlog.take_portrait() or self._backlog.take(has_room_on_gpu) or self._backlog.take(has_room)
+            if job is None:
+                return
+            self._submit(_Cell(job))
+            in_flight[job.resources] += 1
 
-    def _handle(self, call: Call, message: object) -> Finished | None:
-        attempt = self._attempts[call]
+    def _submit(self, cell: _Cell) -> None:
+        if reason := self._capacity.why_unfit(cell.job.resources, cell.job.pair):
+            self._finish([(cell.job, NotRun(reason))])
+            return
+        reservation = self._reserve(cell)
+        job = replace(cell.job, resources=reservation.resources, needs_working_gpu=cell.job.resources.gpus is None)
+        call = self._cluster.submit(work_on_ray, job, reservation.amounts, reservation.avoid)
+        self._attempts.append(_Attempt(cell, reservation, call))
+
+    def _reserve(self, cell: _Cell) -> Reservation:
+        return self._capacity.reserve(cell.job.resources, cell.job.pair, cell.must_run_alone)
+
+    def _handle(self, attempt: _Attempt, message: object) -> None:
+        job, node = attempt.cell.job, str(attempt.node)
         match message:
-            case Placed(node):
-                attempt.node = node
-                attempt.deadline = time.monotonic() + _IMPORT_SECONDS + (attempt.job.timeout or math.inf)
-            case Started(file):
-                attempt.output_file = file
-                attempt.deadline = time.monotonic() + (attempt.job.timeout or math.inf)
-            case Refused(reason) | Unusable(reason):
-                if attempt.node not in self._refusals:
-                    self._say(f"Refused: {reason}")
-                self._refusals[str(attempt.node)] = reason
-                self._survey()
-                self._submit(self._forget(call))
+            case Placed():
+                attempt.node = message.node
+                attempt.deadline = time.monotonic() + _LOAD_SECONDS + (job.timeout or math.inf)
+                return
+            case Started():
+                attempt.output_file = message.output_file
+                attempt.deadline = time.monotonic() + (job.timeout or math.inf)
+                return
+            case NeedsRestart():
+                self._retry(attempt)  # this kills the worker's process
+                return
+        attempt.call = None
+        match message:
+            case CodeMismatch(reason):
+                self._capacity.exclude_node(node, reason)
+                self._retry(attempt)
             case BadGpu(reason):
-                if attempt.node not in self._bad_gpus:
-                    self._say(f"Passing over the GPUs of a node, where {reason}")
-                self._bad_gpus.add(str(attempt.node))
-                self._survey()
-                self._submit(self._forget(call))
-            case Spent():
-                self._cluster.cancel(call)
-                self._submit(self._forget(call))
-            case Crashed():
-                return self._retry(self._forget(call), message)
-            case _:
-                return self._forget(call).job, message  # type: ignore[return-value]
-        return None
+                self._capacity.exclude_gpus(node, reason)
+                self._retry(attempt)
+            case NodeFault() if message.is_confirmed_here():
+                self._capacity.exclude_node_for(job.pair, node, message.reason)
+                self._retry(attempt)
+            case NodeFault():
+                self._end(attempt, message.failure)
+            case Crashed(reason) if attempt.output_file:
+                self._handle_crash(attempt, Failure(reason, out_of_memory=message.out_of_memory))
+            case Crashed(reason) | Lost(reason):  # a worker that dies before the cell starts has not run the method
+                self._handle_cluster_fault(attempt, reason)
+            case Failure(out_of_memory=True):
+                self._handle_crash(attempt, message)
+            case Success() | Failure():
+                self._end(attempt, message)
 
-    def _retry(self, attempt: _Attempt, crash: Crashed) -> Finished | None:
-        self._survey()
-        attempt.crashes += [] if crash.node_lost else [attempt.node]
-        # A node's workers often die before Ray knows that the node has, so blame is settled afresh.
-        own = [node for node in attempt.crashes if node is None or node in self._nodes]
-        attempt.lost_nodes += crash.node_lost + len(attempt.crashes) - len(own)
-        attempt.crashes = own
-        if len(own) >= MOST_CRASHES or attempt.lost_nodes >= MOST_LOST_NODES or attempt.job.is_portrait:
-            error = f"{crash.cause}, in {len(own) + attempt.lost_nodes} attempts"
-            return attempt.job, Failure(error, output=self._output_of(attempt))
-        self._say(f"Retrying {describe(attempt.job.key)}: {crash.cause}")
-        self._submit(attempt)
-        return None
+    def _handle_crash(self, attempt: _Attempt, failure: Failure) -> None:
+        """Retry the cell. Its last attempt has a node to itself, since a neighbour may have used up the memory."""
+        cell = attempt.cell
+        # A node's workers often die before Ray knows that the node has.
+        cell.crashed_on = [node for node in (*cell.crashed_on, str(attempt.node)) if node not in self._dead_nodes]
+        crashes = len(cell.crashed_on)
+        if crashes >= MAX_CRASHES or cell.job.is_portrait:
+            self._probe(attempt, replace(failure, error=f"{failure.error}, in {crashes} attempts"))
+            return
+        cell.must_run_alone |= failure.out_of_memory or crashes == MAX_CRASHES - 1
+        where = " with a node to itself" if cell.must_run_alone else ""
+        self._note(f"Retrying {describe(cell.job.key)}{where}: {failure.error}")
+        self._retry(attempt)
 
-    def _output_of(self, attempt: _Attempt) -> str | None:
-        if attempt.node in self._nodes and attempt.output_file:
-            return self._cluster.output_left_on(attempt.node, attempt.output_file)
-        return None
+    def _handle_cluster_fault(self, attempt: _Attempt, reason: str) -> None:
+        cell = attempt.cell
+        cell.cluster_faults += 1
+        if cell.cluster_faults >= MAX_CLUSTER_FAULTS:
+            self._end(attempt, NotRun(f"{reason}, in {cell.cluster_faults} attempts"))
+            return
+        if not cell.job.is_portrait:
+            self._note(f"Retrying {describe(cell.job.key)}: {reason}")
+        self._retry(attempt)
 
-    def _submit(self, attempt: _Attempt) -> None:
-        request, resources = attempt.request, self._resolved(attempt.request)
-        job = replace(attempt.job, resources=resources, needs_working_gpu=request.gpus is None)
-        call = self._cluster.submit(work_on_ray, job, _amounts(resources), self._avoided(request, resources))
-        self._attempts[call] = replace(attempt, job=job, node=None, deadline=math.inf, output_file=None)
-        self._in_flight[request] += 1
+    def _handle_deadline(self, attempt: _Attempt) -> None:
+        if attempt.failure:
+            self._end(attempt, attempt.failure)
+        elif attempt.output_file:
+            self._probe(attempt, timed_out(attempt.cell.job))
+        else:
+            self._handle_cluster_fault(attempt, "its worker did not finish loading the code")
 
-    def _move_waiting(self) -> None:
-        """From the queue for a GPU to that for a CPU, or back, as GPUs come and go."""
-        for call, attempt in list(self._attempts.items()):
-            if attempt.node is None and attempt.job.resources != self._resolved(attempt.request):
-                self._cluster.cancel(call)
-                self._submit(self._forget(call))
+    def _probe(self, attempt: _Attempt, failure: Failure) -> None:
+        """Hold a failure back until the node has answered. If Ray calls the node dead first, the cell is retried."""
+        attempt.failure, attempt.deadline = failure, time.monotonic() + _PROBE_SECONDS
+        if attempt.probe is None:
+            attempt.probe = self._cluster.submit(
+                collect_output, str(attempt.output_file), NO_RESOURCES, node=attempt.node
+            )
 
-    def _forget(self, call: Call) -> _Attempt:
-        attempt = self._attempts.pop(call)
-        self._in_flight[attempt.request] -= 1
-        return attempt
+    def _handle_probe(self, attempt: _Attempt, message: object) -> None:
+        if isinstance(message, Placed):
+            return
+        attempt.probe = None
+        # If the probe has failed, or the cell has ended and its result is on its way, wait until the deadline.
+        if isinstance(message, OutputSoFar) and attempt.failure and not (message.has_ended and attempt.call):
+            self._end(attempt, replace(attempt.failure, output=attempt.failure.output or message.text))
 
-    def _survey(self) -> None:
-        self._nodes, self._surveyed = self._cluster.nodes(), time.monotonic()
-        self._expects_gpus |= any(node.get("GPU") for node in self._nodes.values()) and self._types != []
-        self._resolutions.clear()
-        self._windows.clear()
+    def _review_nodes(self) -> None:
+        """Retry the cells of dead nodes, and move or give up the waiting cells that no longer fit."""
+        self._reviewed_at, dead_nodes = time.monotonic(), self._cluster.dead_nodes()
+        has_lost_a_node, self._dead_nodes = bool(dead_nodes - self._dead_nodes), dead_nodes
+        self._capacity.refresh()
+        for attempt in [attempt for attempt in self._attempts if attempt.node in dead_nodes]:
+            self._handle_cluster_fault(attempt, "its node was lost")
+        for request, reason in self._capacity.expired({a.cell.job.resources for a in self._waiting()}).items():
+            self._give_up(request, reason)
+        for attempt in self._waiting():
+            job = attempt.cell.job
+            is_outdated = attempt.reservation != self._reserve(attempt.cell)
+            # Ray may have sent a waiting call to the lost node, where it would stay for minutes.
+            if has_lost_a_node or is_outdated or self._capacity.why_unfit(job.resources, job.pair):
+                self._retry(attempt)
 
-    def _resolved(self, request: Resources) -> Resources:
-        """An open request takes a GPU if a node has room for that, or if an autoscaler may yet bring one."""
-        if request.gpus is not None:
-            return request
-        if request not in self._resolutions:
-            with_gpu, without = (request.model_copy(update={"gpus": gpus}) for gpus in (1, 0))
-            may_come = self._expects_gpus and not (self._bad_gpus or self._has_waited_in_vain)
-            self._resolutions[request] = with_gpu if may_come or self._slots(request, with_gpu) else without
-        return self._resolutions[request]
+    def _waiting(self) -> list[_Attempt]:
+        return [attempt for attempt in self._attempts if attempt.node is None]
 
-    def _avoided(self, request: Resources, resources: Resources) -> set[str]:
-        return self._refusals.keys() | (self._bad_gpus if request.gpus is None and resources.gpus else set())
-
-    def _slots(self, request: Resources, resources: Resources) -> int:
-        avoided = self._avoided(request, resources)
-        return sum(_fit(resources, node) for name, node in self._nodes.items() if name not in avoided)
-
-    def _window(self, request: Resources) -> int:
-        """Enough that no worker idles while we save, and that an autoscaler sees a demand."""
-        if request not in self._windows:
-            slots = self._slots(request, self._resolved(request))
-            self._windows[request] = 2 * slots + (4 if self._types == [] else 32)
-            if self._jobs:  # a cell that waits takes up one of the jobs
-                self._windows[request] = slots + (not slots or self._types != [])
-        return self._windows[request]
-
-    def _give_up_homeless(self) -> list[Finished]:
-        waiting = {attempt.request for attempt in self._attempts.values() if attempt.node is None}
-        homeless = {request for request in waiting if not self._slots(request, self._resolved(request))}
-        since = self._homeless_since = {key: at for key, at in self._homeless_since.items() if key in homeless}
-        ended: list[Finished] = []
-        for request, resources in [(request, self._resolved(request)) for request in homeless]:
-            patience = self._patience_with(resources)
-            if request not in since and patience:
-                self._say(f"No node has {resources} for a cell; waiting up to {patience:g} s for one (--patience)")
-            if time.monotonic() - since.setdefault(request, time.monotonic()) < patience:
-                continue
-            if request.gpus is None and resources.gpus:
-                self._say("No node with a GPU has come, so the cells that would gain from one run on CPUs")
-                self._has_waited_in_vain = True
-                del since[request]
-                self._survey()
-            else:
-                ended += self._give_up(request, resources)
-        return ended
-
-    def _patience_with(self, resources: Resources) -> float:
-        if self._cluster.is_local:
-            return 0.0
-        if self._patience is not None:
-            return self._patience
-        if self._types is None or any(_fit(resources, node) for node in self._types):
-            return AUTOSCALER_PATIENCE
-        return 0.0 if self._refusal(resources) else PATIENCE
-
-    def _refusal(self, resources: Resources) -> str | None:
-        reasons = (why for name, why in self._refusals.items() if _fit(resources, self._nodes.get(name, {})))
-        return next(reasons, None)
-
-    def _give_up(self, request: Resources, resources: Resources) -> list[Finished]:
-        most = {key: max((node.get(key, 0) for node in self._nodes.values()), default=0) for key in _amounts(resources)}
-        failure = Failure(
-            self._refusal(resources)
-            or f"no node can meet the request for {resources}; the most on any node is {most['CPU']:g} CPU, "
-            f"{most['GPU']:g} GPU and {most['memory'] / 1e9:.1f} GB of memory"
-        )
+    def _give_up(self, request: Resources, reason: str) -> None:
         jobs = []
-        for call, attempt in list(self._attempts.items()):
-            if attempt.request == request and attempt.node is None:
-                self._cluster.cancel(call)
-                jobs.append(self._forget(call).job)
+        for attempt in self._waiting():
+            if attempt.cell.job.resources == request:
+                self._drop(attempt)
+                jobs.append(attempt.cell.job)
         while job := self._backlog.take(lambda other: other == request):
             jobs.append(job)
-        return [(job, failure) for job in jobs]
+        self._finish([(job, NotRun(reason)) for job in jobs])
 
+    def _retry(self, attempt: _Attempt) -> None:
+        self._drop(attempt)
+        self._retries.append(attempt.cell)
 
-def _amounts(resources: Resources) -> Amounts:
-    return {"CPU": resources.cpus or 1, "GPU": resources.gpus or 0, "memory": resources.memory or 0}
+    def _end(self, attempt: _Attempt, result: Success | Failure | NotRun) -> None:
+        self._finish([(attempt.cell.job, result)])
+        self._backlog.learn((attempt.cell.job, result))
+        self._drop(attempt)
 
-
-def _fit(resources: Resources, node: Amounts) -> int:
-    """How many such cells the node can run at once."""
-    return min(int(node.get(key, 0) / need + 1e-9) for key, need in _amounts(resources).items() if need)
+    def _drop(self, attempt: _Attempt) -> None:
+        self._attempts.remove(attempt)
+        for call in filter(None, (attempt.call, attempt.probe)):
+            self._cluster.cancel(call)
+        attempt.call = attempt.probe = None

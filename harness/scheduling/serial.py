@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from harness.cell.devices import Card
-from harness.cell.messages import Failure, Finished, Job, Refused, Started, Success, timed_out
+from harness.cell.messages import CodeMismatch, Failure, Finished, Job, NodeFault, NotRun, Started, Success, timed_out
 from harness.cell.output import SCRATCH, as_stored
 from harness.cell.worker import work, work_elsewhere
 from harness.identity.sources import OUR_ROOT
@@ -31,22 +31,29 @@ def run_serially(backlog: Backlog, cards: Sequence[Card]) -> Generator[Finished,
                 job = replace(job, resources=job.resources.model_copy(update={"gpus": len(cards[:1])}))
             job = replace(job, card=cards[0].index if cards else 0)
             if backlog.has_time_limits:
-                ended = child.run(job)
-                print(ended.output or "", end="", flush=True)
+                ended = _outcome(child.run(job))
+                if not isinstance(ended, NotRun):
+                    print(ended.output or "", end="", flush=True)
                 yield job, ended
             else:
                 *_, result = work(job)
                 assert not isinstance(result, Started)
-                yield job, result
+                yield job, _outcome(result)
     finally:
         child.stop()
+
+
+def _outcome(message: Success | Failure | NodeFault | CodeMismatch) -> Success | Failure | NotRun:
+    if isinstance(message, NodeFault) and not message.is_confirmed_here():
+        return message.failure
+    return NotRun(message.reason) if isinstance(message, NodeFault | CodeMismatch) else message
 
 
 class _Child:
     def __init__(self) -> None:
         self._running: tuple[subprocess.Popen[bytes], Connection, str] | None = None
 
-    def run(self, job: Job) -> Success | Failure:
+    def run(self, job: Job) -> Success | Failure | NodeFault | CodeMismatch:
         process, connection, _ = self._running = self._running or _spawn()
         file = None
         try:
@@ -60,7 +67,7 @@ class _Child:
         except (EOFError, OSError):
             output = self.stop(file)
             return Failure(f"its process died with status {process.returncode}", output=output)
-        return Failure(message.reason) if isinstance(message, Refused) else message
+        return message
 
     def stop(self, output_file: str | None = None) -> str | None:
         """Returns what was printed to this file."""

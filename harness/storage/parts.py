@@ -12,7 +12,7 @@ from analysis.loading.folder import Folder, Key
 from analysis.loading.identity import COLUMNS
 from analysis.loading.parts import Part, Rows, keys_of, read_part, read_parts
 from analysis.schema import CELL_KEY, CELLS, TABLES
-from harness.cell.messages import Failure, Finished
+from harness.cell.messages import Failure, Job, Success
 from harness.storage.files import clear_scratch, remove, unique_name, write, write_table
 
 REPLACED = "replaced"
@@ -95,8 +95,7 @@ def _with_column(rows: Rows, column: str, values: list[Any]) -> Rows:
     return replace(rows, cells=rows.cells.set_column(CELLS.get_field_index(column), column, texts))
 
 
-def rows_of(finished: Finished) -> Rows:
-    job, result = finished
+def rows_of(job: Job, result: Success | Failure) -> Rows:
     if isinstance(result, Failure):
         row = {**dict(zip(CELL_KEY, job.key, strict=True)), **job.recipe.columns, **vars(result)}
         nothing = Rows.joined([])

@@ -72,6 +72,10 @@ class Faulty(Guess):
                 os._exit(3)
             case "exit-once" if tries == 1:
                 os._exit(3)
+            case "memory":
+                raise MemoryError
+            case "import":
+                __import__("no_such_module")
             case "hang":
                 os.write(2, b"x" * 100_000 + b"last words")
                 ctypes.PyDLL(None).sleep(3600)  # in C, and holding the GIL

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from harness.cell import devices
-from harness.cell.messages import Failure, Job, Started
+from harness.cell.messages import CodeMismatch, Failure, Job, NodeFault, Started
 from harness.cell.provenance import versions
 from harness.cell.worker import other_code, work
 from harness.commands.doctor.findings import Finding
@@ -18,7 +18,7 @@ from harness.identity.built_in import parts
 from harness.identity.sources import Reader
 from harness.planning.plan import make_plan
 from harness.planning.sweep import Resources, Sweep
-from harness.scheduling.cluster import Cluster, Crashed, Unusable
+from harness.scheduling.cluster import NO_RESOURCES, Cluster, Crashed, Lost
 from harness.storage.parts import rows_of
 
 LONGEST_SILENCE = 180.0
@@ -37,23 +37,21 @@ class _Expected:
 
 def check_nodes(cluster: Cluster) -> Iterator[tuple[str, list[Finding]]]:
     expected, nodes = _expected(), cluster.nodes()
-    # Reserving nothing, so that a head without CPUs and a busy node answer too.
-    nothing = {"CPU": 0, "GPU": 0, "memory": 0}
     calls = {
-        cluster.submit(_examine, replace(expected, gpus=int(offer.get("GPU", 0))), nothing, node=node): node
+        cluster.submit(_examine, replace(expected, gpus=int(offer.get("GPU", 0))), NO_RESOURCES, node=node): node
         for node, offer in nodes.items()
     }
     titles = {
-        node: f"{cluster.address_of(node)}: {offer.get('CPU', 0):g} CPU, {offer.get('memory', 0) / 1e9:.0f} GB"
+        node: f"{cluster.node_name(node)}: {offer.get('CPU', 0):g} CPU, {offer.get('memory', 0) / 1e9:.0f} GB"
         for node, offer in nodes.items()
     }
     findings: dict[str, list[Finding]] = {node: [] for node in nodes}
-    while calls and (messages := cluster.receive(calls, LONGEST_SILENCE)):
+    while calls and (messages := list(cluster.receive(calls, LONGEST_SILENCE))):
         for call, message in messages:
             match message:
                 case Finding():
                     findings[calls[call]].append(message)
-                case Crashed(reason) | Unusable(reason):
+                case Crashed(reason) | Lost(reason) | CodeMismatch(reason):
                     findings[calls.pop(call)].append(Finding("FAIL", reason))
                 case None:
                     del calls[call]
@@ -81,9 +79,11 @@ def _losses(job: Job) -> np.ndarray | str:
     """Or why there are none."""
     *_, result = work(job)
     assert not isinstance(result, Started)
+    if isinstance(result, NodeFault):
+        return result.failure.error
     if isinstance(result, Failure):
         return result.error
-    examples = rows_of((job, result)).examples
+    examples = rows_of(job, result).examples
     return result.warning or np.array([examples[column].to_numpy() for column in ("start_loss", "loss")])
 
 

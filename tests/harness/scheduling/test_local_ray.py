@@ -48,7 +48,7 @@ def test_ray_gives_the_serial_losses_on_loopback_in_a_folder_of_clashing_names(s
 
 
 def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli, table, starts, emulated_gpus):
-    faults = ("raise", "nan", "shape", "sys-exit", "exit", "exit-once", "hang")
+    faults = ("raise", "nan", "shape", "sys-exit", "exit", "exit-once", "hang", "memory", "import")
     methods = {fault: {"name": "faulty", "options": {"fault": fault}} for fault in faults}
     methods["hang"]["timeout"] = 2
     methods["greedy"] = {"name": "guess", "resources": {"cpus": 9999}}
@@ -57,7 +57,7 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
     Path("faults.yaml").write_text(json.dumps(sweep))
     process = spawn("run faults.yaml --out out", **emulated_gpus("3,5", broken="3"))
     process.until(lambda: "Failed: raise on line, N=2, seed 0" in process.text)
-    assert "Results are in" not in process.text
+    assert "did not run" not in process.text
     assert process.wait() == 1
     assert not process.survivors(5)
 
@@ -71,11 +71,14 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
         "sys-exit": "tried to exit its process with status 3",
         "exit": "process died",
         "hang": "timeout of 2 s",
-        "greedy": "no node can meet the request for 9999 CPU",
+        "memory": "MemoryError, in 3 attempts",
+        "import": "No module named 'no_such_module'",
     }
     status = cli("status out").out
     for method, cause in causes.items():
         assert all(cause in text for text in (cells["error"][method], process.text, status)), method
+    assert "1 cell did not run. Cause: no node can meet the request for 9999 CPU" in process.text
+    assert "Missing: greedy" in status
     assert "\x1b[2J" not in process.text + status
     assert "Passing over GPU 3 (Emulated 3): RuntimeError: no kernel image" in process.text
     assert (list(cells["device"]["chatty"]), cells["hardware"]["chatty"].iloc[1]) == (["cpu", "emu"], "Emulated 5")
@@ -85,6 +88,7 @@ def test_every_fault_is_recorded_with_its_cause_and_the_others_finish(spawn, cli
     assert "in solve" in cells["traceback"]["raise"]
     assert {fault: starts().count(fault) for fault in faults} == dict.fromkeys(faults, 1) | {
         "exit": 3,
+        "memory": 3,
         "exit-once": 2,
     }
 

@@ -7,7 +7,6 @@ import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -38,49 +37,6 @@ class Placed(Guess):
             time.sleep(0.05)
         return super().solve(task)
 """
-
-
-class Nodes:
-    def __init__(self, cluster, home):
-        self.cluster, self.home, self.added = cluster, home, []
-        self.address = cluster.address
-
-    def add(self, environment=None, **resources):
-        with local_ray.environment({**local_ray.for_ray_processes(self.home), **(environment or {})}):
-            self.added.append(self.cluster.add_node(resources={"TPU": 0}, **resources))
-        return self.added[-1]
-
-    def remove(self, node):
-        self.added.remove(node)
-        self.cluster.remove_node(node, allow_graceful=False)
-
-
-@pytest.fixture(scope="module")
-def head():
-    """A head that runs no cells, as in cluster.yaml."""
-    from ray.cluster_utils import Cluster as TestCluster
-
-    with ExitStack() as stack:
-        home = stack.enter_context(local_ray.private_folder())
-        stack.enter_context(local_ray.environment({**local_ray.fresh_token(), "RAY_TMPDIR": str(home)}))
-        arguments = {
-            "num_cpus": 0,
-            "resources": {"TPU": 0},
-            "include_dashboard": False,
-            "_system_config": {"health_check_period_ms": 1000, "health_check_initial_delay_ms": 0},
-        }
-        with local_ray.environment(local_ray.for_ray_processes(home)):
-            cluster = TestCluster(initialize_head=True, head_node_args=arguments)
-        stack.callback(cluster.shutdown)
-        yield Nodes(cluster, home)
-
-
-@pytest.fixture
-def nodes(head):
-    yield head
-    for node in list(head.added):
-        head.cluster.remove_node(node)
-    head.added.clear()
 
 
 @pytest.fixture
@@ -147,9 +103,8 @@ def test_cells_that_gain_take_a_gpu_fractions_share_one_and_the_impossible_is_re
     assert gpus.result() in (["0", "0", "0,1", "1"], ["0", "0,1", "1", "1"])  # the CPU cell is given none
     assert outcome.status == 1
     assert list(table("out", "cells").query("status == 'ok'")["device"]) == ["cpu", "emu", "emu", "emu"]
-    failed = table("out", "cells").query("status != 'ok'")
-    assert list(failed["method"]) == ["huge"] * 50
-    assert failed["error"].str.contains("no node can meet the request for 1 CPU, 900000 GB").all()
+    assert "50 cells did not run. Cause: no node can meet the request for 1 CPU, 900000 GB" in outcome.err
+    assert "4 done, 0 failed, 0 stale, 50 missing" in cli("status out").out
 
 
 @pytest.fixture
@@ -174,7 +129,7 @@ def test_faulty_nodes_are_passed_over_and_the_doctor_names_them(
     outcome = cli(f"{line} --methods gd --out out")
     assert outcome.status == 1
     assert "another version of the code than the driver (methods/gd.py differs)" in outcome.err
-    assert table("out", "cells")["error"].str.contains("another version").all()
+    assert "0 done, 0 failed, 0 stale, 1 missing" in cli("status out").out
 
     with local_ray.environment({"HOME": str(tmp_path)}):
         shutil.copy(OUR_ROOT / "cluster.yaml", tmp_path / "ray_bootstrap_config.yaml")
