@@ -8,18 +8,25 @@ from functools import _lru_cache_wrapper, cached_property, lru_cache
 from importlib import import_module
 from io import BytesIO
 from pkgutil import resolve_name
-from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 from numba import cloudpickle  # Ray has a copy too, but a serial run does without Ray
+from numba.core.compiler import Compiler
+from numba.np.ufunc.dufunc import DUFunc
+from numba.np.ufunc.gufunc import GUFunc
+from numba.np.ufunc.ufuncbuilder import UFuncDispatcher
 
 from harness.identity.sources import OUR_PACKAGES, is_users
 from problems import watching
 
 _OF_THE_IMPORT_SYSTEM = ("__builtins__", "__spec__", "__loader__", "__cached__", "__warningregistry__")
+_SET_BY_CACHED_PROPERTY = ("func", "lock", "__doc__", "__module__")
 _GLOBAL_GENERATORS = {"random": random.random, "numpy.random": np.random.rand}
+_UNCOPYABLE = {"CFunc": "cfunc", "StencilFunc": "stencil", "JitClassType": "jitclass"}
+"""The names of numba's types that cannot be copied, each with the decorator that makes it."""
 
 
 class Pickler(cloudpickle.Pickler):
@@ -28,6 +35,7 @@ class Pickler(cloudpickle.Pickler):
     def __init__(self, file: BytesIO, own_package: str, registered: ExitStack) -> None:
         super().__init__(file)
         self._own_package, self._registered, self._modules = own_package, registered, {"__main__"}
+        self._jitted: set[int] = set()
 
     def travels(self, module: str | None) -> bool:
         """Whether the code of this module is the user's."""
@@ -43,20 +51,40 @@ class Pickler(cloudpickle.Pickler):
                 return import_module, (value.__name__,)
             state = {name: item for name, item in vars(value).items() if name not in _OF_THE_IMPORT_SYSTEM}
             return ModuleType, (value.__name__,), state
+        if type(value).__name__ in _UNCOPYABLE and type(value).__module__.startswith("numba."):
+            raise TypeError(f"what numba's @{_UNCOPYABLE[type(value).__name__]} makes cannot be pickled")
         if isinstance(value, type | FunctionType):
             return self._code(value)
         if isinstance(value, cached_property):
-            return cached_property, (value.func,), {"attrname": value.attrname}
-        # These two remember what the code did before an edit.
+            state = {name: item for name, item in vars(value).items() if name not in _SET_BY_CACHED_PROPERTY}
+            return type(value), (value.func,), state
+        # These are decorated again, because their caches and machine code may date from before an edit.
         if isinstance(value, _lru_cache_wrapper) and self.travels(value.__module__):
-            return _decorated, (lru_cache, value.cache_parameters(), value.__wrapped__)
+            return _reduce_decorated(value, lru_cache, value.cache_parameters())
         if numba.extending.is_jitted(value) and self.travels(value.py_func.__module__):
-            return _decorated, (numba.jit, {**value.targetoptions, "locals": value.locals}, value.py_func)
+            return self._reduce_jitted(value)
+        if isinstance(value, DUFunc | GUFunc | UFuncDispatcher):
+            return _reduce_vectorized(value)
         if isinstance(value, MethodType | BuiltinMethodType):
             for module, member in _GLOBAL_GENERATORS.items():
                 if value.__self__ is member.__self__:  # type: ignore[attr-defined]
                     return resolve_name, (f"{module}:{value.__name__}",)  # a copy would miss the cell's seed
         return NotImplemented
+
+    def _reduce_jitted(self, dispatcher: Any) -> tuple[Any, ...]:
+        options = {**dispatcher.targetoptions, "locals": dispatcher.locals}
+        # numba has no public way to read the pipeline, or whether compilation is disabled.
+        if (pipeline := dispatcher._compiler.pipeline_class) is not Compiler:
+            options["pipeline_class"] = pipeline
+        reduced = _decorated, (numba.jit, options, dispatcher.py_func)
+        signatures = tuple(overload.signature for overload in dispatcher.overloads.values())
+        if dispatcher._can_compile:
+            _check_return_types(dispatcher, signatures)
+            return reduced
+        if id(dispatcher) in self._jitted:
+            return reduced  # a recursive function meets itself before its globals are complete
+        self._jitted.add(id(dispatcher))
+        return *reduced, signatures, None, None, _compile_only
 
     def _code(self, value: Any) -> Any:
         name = value.__module__
@@ -88,3 +116,39 @@ def pickler(file: BytesIO, own_package: str) -> Iterator[Pickler]:
 
 def _decorated(decorator: Callable[..., Any], options: dict[str, Any], function: Callable[..., Any]) -> Any:
     return decorator(**options)(function)
+
+
+def _reduce_decorated(wrapper: Any, decorator: Callable[..., Any], options: dict[str, Any]) -> tuple[Any, ...]:
+    """Reduce a wrapper to its decorator, its function, and any attributes that were set on it later."""
+    arguments = decorator, options, wrapper.__wrapped__
+    initial = vars(_decorated(*arguments)) | {"cache_parameters": wrapper.cache_parameters}
+    added = {name: item for name, item in vars(wrapper).items() if name not in initial or initial[name] is not item}
+    return (_decorated, arguments, added) if added else (_decorated, arguments)
+
+
+def _compile_only(dispatcher: Any, signatures: tuple[Any, ...]) -> None:
+    if dispatcher.py_func.__module__ not in sys.modules:
+        dispatcher.py_func.__module__ = None  # or numba cannot link the function's calls to itself
+    for signature in signatures:
+        dispatcher.compile(signature)
+    dispatcher.disable_compile()
+
+
+@lru_cache(maxsize=256)
+def _check_return_types(dispatcher: Any, signatures: tuple[Any, ...]) -> None:
+    """Raise TypeError if a copy, which infers its return types, would not return what this function does."""
+    copy = _decorated(numba.jit, {**dispatcher.targetoptions, "locals": dispatcher.locals}, dispatcher.py_func)
+    for signature in signatures:
+        copy.compile(signature.args)
+        if (inferred := copy.overloads[signature.args].signature.return_type) != signature.return_type:
+            raise TypeError(
+                f"{dispatcher.__name__} was compiled to return {signature.return_type}, but its code now gives "
+                f"{inferred}, and its decorator has no signature"
+            )
+
+
+def _reduce_vectorized(ufunc: Any) -> tuple[Any, ...]:
+    """Use numba's own reduction, but unpack its state: numba would pickle the user's modules in it by name."""
+    rebuild, (packed,) = ufunc.__reduce__()
+    states = packed.states | {"cache": False} if "cache" in packed.states else packed.states
+    return rebuild, (SimpleNamespace(ctor=packed.ctor, states=states),)

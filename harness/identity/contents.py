@@ -3,6 +3,7 @@
 import dis
 import hashlib
 import inspect
+import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.core.typing import Signature
 
 from harness.identity.by_value import Pickler
 from harness.identity.sources import OUR_PACKAGES
@@ -74,6 +76,8 @@ class Contents:
             return [kind.__name__, *(value if kind is list else sorted(value, key=repr))]
         if kind is dict:
             return ["dict", *(item for item in value.items() if item[0] not in _NO_MEANING)]
+        if kind is Signature:  # its pickle holds serial numbers that differ between processes
+            return [str(value)]
         if isinstance(value, torch.Tensor | np.ndarray):
             self._note_array(value)
         if isinstance(value, torch.Tensor):  # its pickle holds its address
@@ -85,7 +89,7 @@ class Contents:
         reduced = self._reduced(value)
         if isinstance(reduced, str):
             module = getattr(value, "__module__", None)
-            if self._pickler.travels(module):
+            if self._pickler.travels(module or pickle.whichmodule(value, reduced)):
                 raise TypeError(f"cannot pickle {reduced!r}, which is a {kind.__name__}")
             self._note_ours(module or "", reduced.partition(".")[0])
             return [module, reduced]
