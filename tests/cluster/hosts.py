@@ -52,10 +52,10 @@ table inet watch {
 """
 
 
-def wait_until(condition, what):
-    deadline = time.monotonic() + SECONDS
+def wait_until(condition, what, seconds=SECONDS):
+    deadline = time.monotonic() + seconds
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited {SECONDS} s in vain until {what}"
+        assert time.monotonic() < deadline, f"waited {seconds} s in vain until {what}"
         time.sleep(0.25)
     return result
 
@@ -179,7 +179,7 @@ class Host(Namespaces):
 
     def wait_until_clean(self):
         with suppress(AssertionError):
-            wait_until(lambda: not self.leftovers(), f"{self.name} is clean")
+            wait_until(lambda: not self.leftovers(), f"{self.name} is clean", seconds=60)
         assert self.leftovers() == []
 
     def outside_contacts(self):
@@ -223,7 +223,7 @@ class Network(Namespaces):
         """Print the logs, which pytest shows if the test has failed, and end every host."""
         try:
             for log in sorted(self.path("/run/logs").iterdir()):
-                print(f"----- {log.name}\n{log.read_text(errors='replace')[-6000:]}")
+                print(f"----- {log.name}\n{log.read_text(errors='replace')}")
         finally:
             super().close()
             for host in self.hosts:

@@ -21,7 +21,7 @@ class Line(Problem):
 
 
 class Guess(Method):
-    """Returns a random point. It notes its start, and waits while there is a file that holds its N."""
+    """Returns a random point. It notes its start, and waits while more cells have started than the limit allows."""
 
     name = "guess"
 
@@ -29,8 +29,10 @@ class Guess(Method):
         if NOTES.exists():
             with (NOTES / "starts").open("a") as starts:
                 starts.write(f"{socket.gethostname()} {task.n}\n")
-        while (NOTES / f"hold-{task.n}").exists():
-            time.sleep(0.1)
+                starts.flush()
+                number = (NOTES / "starts").read_text()[: starts.tell()].count("\n")
+            while number > float((NOTES / "limit").read_text()):
+                time.sleep(0.1)
         generator = torch.Generator().manual_seed(task.draw_seed())
         x = task.start + torch.rand(task.start.shape, generator=generator, dtype=torch.float64).to(task.start)
         task.loss(x)

@@ -1,5 +1,6 @@
-"""The sweep that the tests run: one cell for each N, with the largest first."""
+"""The sweep that the tests run: one cell for each N."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -26,16 +27,15 @@ class Sweep:
         self._notes, self._serial_losses = network.path("/run/notes"), serial_losses
         self.results = network.path("/run/work/results/sweep")
         write_sweep(network.path("/run/work"))
+        self.release()
 
-    def hold(self, *sizes):
-        """Make the cells of these sizes wait, and let all others go on."""
-        for n in sizes:
-            (self._notes / f"hold-{n}").touch()
-        for n in set(SIZES) - set(sizes):
-            (self._notes / f"hold-{n}").unlink(missing_ok=True)
+    def hold(self, after=0):
+        """Let this many more cells start and finish. Those that start later wait until `release`."""
+        (self._notes / "new").write_text(str(len(self.starts()) + after))
+        (self._notes / "new").replace(self._notes / "limit")
 
     def release(self):
-        self.hold()
+        self.hold(after=math.inf)
 
     def starts(self):
         """Return the host and the N of each start of a cell, in order."""

@@ -7,8 +7,6 @@ import yaml
 
 from harness.scheduling import local_ray
 
-from .sweep import SIZES
-
 CONFIGURATION = {
     "cluster_name": "test",
     "provider": {
@@ -18,6 +16,17 @@ CONFIGURATION = {
         "disable_launch_config_check": True,
     },
     "max_workers": 2,
+    "idle_timeout_minutes": 5,
+    "upscaling_speed": 1.0,
+    "auth": {},
+    "file_mounts": {},
+    "cluster_synced_files": [],
+    "initialization_commands": [],
+    "setup_commands": [],
+    "head_setup_commands": [],
+    "worker_setup_commands": [],
+    "head_start_ray_commands": [],
+    "worker_start_ray_commands": [],
     "head_node_type": "ray.head.default",
     "available_node_types": {
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
@@ -43,12 +52,13 @@ def test_waiting_cells_make_the_cluster_grow_from_no_workers(network, sweep):
         "--num-cpus=0 --num-gpus=0 --resources='{\"TPU\": 0}' --object-store-memory=100000000"
     )
     assert head.wait() == 0
+    host.start("tail -n +1 -F /tmp/ray/session_latest/logs/monitor.log")  # for the report of a failure
 
     def raylets():
         return sum("raylet/raylet " in line for line in host.leftovers())
 
     assert raylets() == 1
-    sweep.hold(*SIZES)
+    sweep.hold()
     driver = host.start(f"{env} jpobench run sweep.yaml --address auto")
     driver.wait_until(lambda: len(sweep.starts()) == 2, "two cells run at once")
     assert raylets() == 3

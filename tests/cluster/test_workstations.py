@@ -11,8 +11,8 @@ from .sweep import SIZES
 RUN = "jpobench run sweep.yaml --address auto"
 
 
-def give_token(host, token="one token"):
-    host.run("mkdir -p ~/.ray; cat >~/.ray/auth_token", token.replace(" ", "-"))
+def give_token(host, token="one-token"):
+    host.run("mkdir -p ~/.ray; cat >~/.ray/auth_token", token)
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_the_commands_of_the_manual(network, sweep):
     assert doctor.wait() == 0
     assert all(f"{name} ({ADDRESSES[name]}" in doctor.output for name in ("alpha", "beta"))
 
-    sweep.hold(*SIZES)
+    sweep.hold()
     cpus = int(alpha.run("nproc"))
     alpha.run(f"echo 'resources: {{cpus: {cpus}}}' >>/run/work/sweep.yaml")  # so that the head cannot take every cell
     driver = alpha.start(run)
@@ -62,7 +62,7 @@ def test_the_commands_of_the_manual(network, sweep):
 def test_a_worker_with_another_token_is_refused(network, start_node):
     start_node("alpha")
     beta = network.add_host("beta")
-    give_token(beta, "another token")
+    give_token(beta, "another-token")
     worker = beta.start("jpobench node --address alpha:6379 --gpus 0")
     assert worker.wait() == 1
     assert "Ray did not start" in worker.output and "token" in worker.output
@@ -74,7 +74,7 @@ def test_the_cell_of_a_silent_node_is_retried(start_node, sweep, flags):
     """Ray takes a minute to call a silent node dead, so the timeout passes before that."""
     alpha, _ = start_node("alpha")
     beta, worker = start_node("beta")
-    sweep.hold(*SIZES)
+    sweep.hold()
     driver = alpha.start(f"{RUN} --patience 300 {flags}")
     driver.wait_until(sweep.starts, "a cell has started")
     ((_, interrupted),) = sweep.starts()
@@ -92,16 +92,16 @@ def test_the_cell_of_a_silent_node_is_retried(start_node, sweep, flags):
 def test_without_workers_cells_stay_missing_and_the_same_command_resumes(start_node, sweep):
     alpha, _ = start_node("alpha")
     beta, worker = start_node("beta")
-    sweep.hold(1)
+    sweep.hold(after=2)
     driver = alpha.start(RUN)
-    driver.wait_until(lambda: ("beta", 1) in sweep.starts() and sweep.stored(), "a cell is stored and one is held")
+    driver.wait_until(lambda: len(sweep.starts()) == 3 and len(sweep.stored()) == 2, "the third cell is held")
     worker.send_signal(signal.SIGKILL)
     beta.wait_until_clean()
 
     assert driver.wait() == 1
     assert driver.output.count("Error:") == 1 and "same command" in driver.output
     stored = sweep.stored()
-    assert 1 not in stored and set(stored.values()) == {"ok"}
+    assert list(stored.values()) == ["ok", "ok"]
 
     sweep.release()
     start_node("gamma")
@@ -113,14 +113,14 @@ def test_without_workers_cells_stay_missing_and_the_same_command_resumes(start_n
 def test_the_loss_of_the_head_ends_the_driver_and_the_workers(start_node, sweep):
     alpha, head = start_node("alpha")
     beta, worker = start_node("beta")
-    sweep.hold(1)
+    sweep.hold(after=2)
     driver = alpha.start(RUN)
-    driver.wait_until(lambda: ("beta", 1) in sweep.starts() and sweep.stored(), "a cell is stored and one is held")
+    driver.wait_until(lambda: len(sweep.starts()) == 3 and len(sweep.stored()) == 2, "the third cell is held")
     head.send_signal(signal.SIGHUP)
     assert head.wait() == 0
 
     assert driver.wait() == 1
     assert re.search(r"Error: .*\bhead\b", driver.output)
-    assert set(sweep.stored().values()) == {"ok"}
+    assert list(sweep.stored().values()) == ["ok", "ok"]
     assert worker.wait() == 1
     assert alpha.leftovers() == beta.leftovers() == []

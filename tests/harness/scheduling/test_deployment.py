@@ -1,13 +1,15 @@
-"""The cluster files, as far as they can be checked offline."""
+"""The cluster files and `jpobench node`, as far as one host can check them. tests/cluster does the rest."""
 
 import json
 import re
 import shlex
-import subprocess
+import socket
 import sys
 from importlib.metadata import distribution, version
+from pathlib import Path
 
 import jsonschema
+import psutil
 import pytest
 import yaml
 
@@ -55,20 +57,63 @@ def test_the_rayjob_has_the_tested_ray_and_a_command_that_exists(cli):
 
 
 @pytest.mark.parametrize("memory", [{"MEM_PER_NODE": "16000"}, {"MEM_PER_CPU": "1000", "CPUS_ON_NODE": "16"}])
-def test_the_slurm_script_starts_a_head_the_workers_and_the_driver(tmp_path, memory):
-    """Slurm is not here, so its commands only say how they were called."""
-    programs = {name: f'echo "{name} $*"' for name in ("ray", "srun", "jpobench")}
-    programs |= {"hostname": "echo first", "seq": "true", "python": f'{sys.executable} "$@"'}
-    for name, body in programs.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    slurm = {"JOB_ID": "7", "CPUS_PER_TASK": "16", "GPUS_ON_NODE": "4", "JOB_NUM_NODES": "3", **memory}
-    environment = {"PATH": f"{tmp_path}:/usr/bin:/bin", **{f"SLURM_{k}": v for k, v in slurm.items()}}
-    command = ["bash", OUR_ROOT / "examples/slurm.sbatch", "paper", "--out", "x"]
-    driver, head, workers = sorted(subprocess.check_output(command, env=environment, text=True).splitlines())
-    assert driver.startswith("jpobench run paper --out x --address first:20007")
-    assert head.startswith("ray start --head --port=20007")
-    assert re.fullmatch(r"srun --nodes=2 .* ray start --address=first:20007 .*--num-gpus=4", workers)
-    assert all(f"--memory={14400 * 2**20} " in line for line in (head, workers))
-    with local_ray.environment(environment):
+def test_the_memory_of_a_slurm_job(memory):
+    with local_ray.environment({"SLURM_MEM_PER_NODE": "", **{f"SLURM_{key}": value for key, value in memory.items()}}):
         assert local_ray.memory_of_slurm_job() == 16000 * 2**20
+
+
+def test_the_last_line_of_a_dry_run_changes_only_when_cells_finish(toy):
+    """The Slurm script queues its job again only if this line has changed."""
+
+    def progress():
+        return toy("--dry-run", methods="guess,faulty").out.splitlines()[-1]
+
+    at_start = progress()
+    assert toy(methods="faulty").status == 1
+    assert progress() == at_start
+    assert toy(methods="guess").status == 0
+    assert progress() != at_start
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "give --head to start a cluster, or --address"),
+        ("--address 127.0.0.1", "should be HOST:PORT"),
+        ("--head --address 127.0.0.1:70000", "should be HOST:PORT"),
+        ("--head --address 127.0.0.1:{port}", "cannot start a head at 127.0.0.1:{port}"),
+        ("--address 127.0.0.1:{port}", "cannot reach the head at 127.0.0.1:{port}"),
+        ("--head --address 127.0.0.1:0", "ray get-auth-token --generate"),
+    ],
+)
+def test_a_node_refuses_bad_input(cli, monkeypatch, tmp_path, flags, message):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"):
+        monkeypatch.delenv(name, raising=False)
+    with socket.socket() as taken:  # it holds the port, and does not listen
+        taken.bind(("127.0.0.1", 0))
+        port = taken.getsockname()[1]
+        outcome = cli(f"node {flags.format(port=port)}")
+    assert outcome.status == 2
+    assert message.format(port=port) in outcome.err
+
+
+@pytest.mark.slow
+def test_a_node_offers_its_working_gpus_and_slurms_memory_and_is_cleaned_up_when_killed(spawn, emulated_gpus):
+    token = local_ray.fresh_token()
+    machine = {**emulated_gpus("0,1", broken="0"), "SLURM_MEM_PER_NODE": "1000"}
+    node = spawn("node --head --address 127.0.0.1:0 --cpus 3", **token, **machine)
+    node.until(lambda: re.search(r"127.0.0.1:\d+\n", node.text))
+    assert "Passing over GPU 0" in node.text
+    (folder,) = Path(psutil.Process(node.popen.pid).environ()["TMPDIR"]).glob("jpo*")
+
+    Path("show.py").write_text(
+        "import json, sys, ray; ray.init(sys.argv[1]); json.dump(ray.cluster_resources(), open('offered', 'w'))"
+    )
+    assert spawn(f"show.py {node.text.split()[-1]}", program=sys.executable, **token).wait() == 0
+    offered = json.loads(Path("offered").read_text())
+    assert (offered["CPU"], offered["GPU"], offered["memory"]) == (3, 1, 900 * 2**20)
+
+    node.popen.kill()
+    assert not node.survivors()
+    assert not folder.exists()
