@@ -39,9 +39,24 @@ Address = Annotated[
 Serial = Annotated[bool, Option("--serial", help="Run without Ray, for debugging.")]
 Labels = Annotated[list[str] | None, Option(metavar="A,B", help="Only these.")]
 Sizes = Annotated[list[str] | None, Option(metavar="4,16", help="Only these numbers of examples.")]
-_MOST_CELLS_RETOLD = 2_000
+_MAX_CELLS_TO_REPRINT = 2_000
 """A larger sweep with nothing to do ends without reading everything again for its tables."""
 _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from jpobench import __version__
+
+        print(f"jpobench {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", help="Show the version.", callback=_print_version)] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -69,7 +84,9 @@ def run(
 ) -> None:
     """Run a sweep, computing only what its folder lacks."""
     from harness import run_sweep
+    from harness.cell.process import keep_freed_memory
 
+    keep_freed_memory()
     try:
         summary = run_sweep.run(
             sweep,
@@ -97,11 +114,12 @@ def run(
     from analysis.loading.folder import without_secrets
 
     console, folder, is_ranked = Console(), without_secrets(summary.out), False
-    if summary.computed or summary.total <= _MOST_CELLS_RETOLD:
+    if summary.computed or summary.total <= _MAX_CELLS_TO_REPRINT:
         from analysis.terminal import print_summary
 
         is_ranked = print_summary(summary.load(), console)
-    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}{' --with-reference' * is_ranked}")
+    flag = " --with-reference" if is_ranked else ""
+    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}{flag}")
     if summary.failed:
         raise RunError(f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them.")
 
@@ -268,7 +286,7 @@ def solve(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Ends by raising SystemExit with the status."""
+    """Run the command, and raise SystemExit with its status."""
     if arguments is None:
         # Collecting among torch's many objects, as it is imported and at exit, costs most of a second.
         gc.set_threshold(100_000)

@@ -1,4 +1,4 @@
-"""What the terminal shows. Users' text is never read as markup or as control codes."""
+"""Printing to the terminal. Users' text is never read as markup or as control codes."""
 
 import time
 from collections import Counter
@@ -25,7 +25,7 @@ def say(console: Console, message: object, style: str = "") -> None:
 
 
 def count(number: int, noun: str = "cell") -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -63,6 +63,7 @@ class Ticker:
         say(self._console, message, "yellow")
 
     def is_news(self, topic: object, times: int = _REPEATS_SHOWN) -> bool:
+        """Tell whether a message on this topic has come at most this many times, and so is still worth showing."""
         self._said[topic] += 1
         return self._said[topic] <= times
 

@@ -36,7 +36,7 @@ from harness.storage.parts import (
 
 @dataclass(frozen=True)
 class Session:
-    """One run's hold on its folder."""
+    """The locked folder of a run, and the run's settings that change no result."""
 
     folder: Folder
     console: Console
@@ -100,6 +100,7 @@ def _successes(ended: list[Finished]) -> list[Finished]:
 
 @contextmanager
 def _recorded(session: Session, plan: Plan) -> Iterator[None]:
+    """Write the run's record, and add its duration at the end."""
     file, began = f"runs/{unique_name()}.json", time.monotonic()
     record = RunRecord(
         command=session.command,

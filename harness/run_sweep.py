@@ -42,7 +42,19 @@ AMethod = str | Method | type[Method]
 
 @dataclass(frozen=True)
 class Summary:
-    """How a run went. `computed` counts the cells that it worked on, the `failed` ones included."""
+    """The outcome of `run`.
+
+    Attributes
+    ----------
+    out : str
+        The result folder.
+    total : int
+        The number of cells in the sweep.
+    computed : int
+        How many of them this run worked on, the failed ones included.
+    failed : int
+        How many of those raised an error, crashed or timed out.
+    """
 
     out: str
     total: int
@@ -50,7 +62,7 @@ class Summary:
     failed: int
 
     def load(self) -> "Results":
-        """Everything in the folder, as `analysis.load` gives it."""
+        """Return everything in the folder, as `analysis.load` does."""
         return analysis.load(self.out)
 
 
@@ -74,11 +86,67 @@ def run(
     quiet: bool = False,
     fail_fast: bool = False,
 ) -> Summary:
-    """Compute the cells of a preset or sweep file that `out` lacks. The arguments are the command's flags.
+    """Compute the cells of a sweep that its result folder lacks.
 
-    `problems` and `methods` take classes and instances beside names. `settings` is `--set`, as in
-    {"jpo.iterations": 500}. Raises ValueError for bad input, before anything is started or written, and
-    RuntimeError if the run cannot go on. A failed cell raises nothing.
+    The arguments are the flags of `jpobench run`. Each cell is saved as it ends, so the same call resumes a run
+    that was stopped.
+
+    Parameters
+    ----------
+    sweep : str or path, optional
+        The name of a preset, or a sweep file. Without one, the other arguments describe the sweep.
+    problems, methods : str, class, instance or a sequence of them, optional
+        Run only these. One that the sweep does not have is added to it.
+    sizes : int or sequence of int, optional
+        The numbers of examples, N.
+    seeds : int or sequence of int, optional
+        A number K for the seeds 0 to K-1, or the seeds themselves.
+    out : str or path, optional
+        The result folder, which may be a URI. The default is `results/NAME`.
+    settings : mapping or sequence of str
+        Options, as in `{"jpo.iterations": 500}` or `["jpo.iterations=500"]`.
+    plugins : path or sequence of paths
+        Python files that define methods and problems.
+    budget : int, optional
+        The most simulator calls per example.
+    timeout : float, optional
+        The most seconds that a cell may run.
+    address : str, optional
+        The Ray cluster to join, as `HOST:PORT` or `auto`. By default, Ray starts on this machine.
+    patience : float, optional
+        How many seconds to wait for a node that fits a cell, or for another run's lease on the folder.
+    jobs : int, optional
+        The most cells that run at once.
+    serial : bool
+        Run the cells in this process, without Ray.
+    dry_run : bool
+        Check and print the plan, and compute nothing.
+    quiet : bool
+        Print nothing.
+    fail_fast : bool
+        Stop at the first cell that fails or cannot run.
+
+    Returns
+    -------
+    Summary
+        The numbers of cells. A failed cell is counted there, and raises nothing.
+
+    Raises
+    ------
+    ValueError
+        If the input is bad. Nothing has been started or written.
+    RuntimeError
+        If the run ends with cells missing: the cluster could not run them, the disk is full, or `fail_fast`
+        stopped it. Finished cells are kept.
+
+    Examples
+    --------
+    >>> import jpobench
+    >>> summary = jpobench.run(problems="billiards", methods="bfgs", sizes=4, seeds=2, serial=True, quiet=True)
+    >>> summary
+    Summary(out='results/custom', total=2, computed=2, failed=0)
+    >>> len(summary.load().examples)
+    8
     """
     if serial and address:
         raise InputError("--serial runs without Ray, so it cannot go with --address")
@@ -141,7 +209,7 @@ def _announce(console: Console, plan: Plan, work: Work, folder: Folder) -> None:
 
 
 def _usable_gpus(work: Work, console: Console) -> list[devices.Card]:
-    """Of this machine. They are tried only if a cell could use one."""
+    """Return this machine's working GPUs. They are tested only if a cell could use one."""
     cards = devices.survey() if work.could_use_gpus else []
     for card in cards:
         if card.fault:
@@ -152,12 +220,16 @@ def _usable_gpus(work: Work, console: Console) -> list[devices.Card]:
 def _command(
     sweep: StrPath | None, grid: dict[str, Any], settings: Sequence[str], plugins: list[str], serial: bool
 ) -> str:
-    """The command that gives these numbers. Where it ran and wrote is left out, since results are shared."""
+    """Return the command that repeats this run. Where it ran and wrote is left out, since results are shared."""
     words = ["jpobench", "run", *([] if sweep is None else [os.fspath(sweep)])]
     for flag, value in grid.items():
         if isinstance(value, list):
-            value = ",".join(map(str, value)) + "," * (flag == "seeds" and len(value) == 1)
-        words += [] if value is None else [f"--{flag}", str(value)]
+            is_one_seed = flag == "seeds" and len(value) == 1  # without a comma, it would be read as a count
+            value = f"{value[0]}," if is_one_seed else ",".join(map(str, value))
+        if value is not None:
+            words += [f"--{flag}", str(value)]
     for flag, values in (("--set", settings), ("--plugin", plugins)):
         words += [word for value in values for word in (flag, value)]
-    return without_secrets(shlex.join(words + ["--serial"] * serial))
+    if serial:
+        words.append("--serial")
+    return without_secrets(shlex.join(words))

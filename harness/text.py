@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Decoding text files as editors and spreadsheets save them."""
 
 import codecs
 import warnings
@@ -6,18 +6,18 @@ import warnings
 from harness.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-"""What each byte that UTF-8 refuses is in Windows-1252."""
+"""Maps each byte that is not valid UTF-8 to its character in Windows-1252."""
 
 
 def decode(data: bytes, source: str, *, assume_code_page: bool = False) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with "\\n" ending its lines. `source` names the file.
+    """Decode a UTF-8, UTF-16 or UTF-32 file, with "\\n" ending its lines. `source` names the file.
 
     Where only numbers matter, which all code pages spell alike, one may be assumed, with a warning.
     """
@@ -42,7 +42,7 @@ def decode(data: bytes, source: str, *, assume_code_page: bool = False) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # UTF-16 with no mark: ASCII characters leave every other byte zero.

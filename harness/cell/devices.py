@@ -1,19 +1,18 @@
-"""Which GPUs work. torch counts every card that the driver shows, also those that it cannot run on."""
+"""Finding the GPUs that work. torch counts every card that the driver shows, also those that it cannot run on."""
 
 import json
 import os
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from harness.identity.sources import OUR_ROOT
+from harness.cell.process import python_command
 
 KIND = os.environ.get("JPOBENCH_DEVICE", "cuda")
-"""The tests name their emulated device here."""
+"""The torch device type of a GPU. The tests set it to that of their emulated device."""
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 
 _TRIAL_SECONDS = 120
@@ -22,14 +21,14 @@ _TRIAL_SECONDS = 120
 @dataclass(frozen=True)
 class Card:
     index: int
-    """As torch counts in this process."""
+    """The number of the GPU in this process, as in cuda:0."""
     id: str
-    """As CUDA_VISIBLE_DEVICES names it."""
+    """The GPU's entry in CUDA_VISIBLE_DEVICES."""
     name: str
     fault: str | None
 
     def __str__(self) -> str:
-        return f"GPU {self.id}" + f" ({self.name})" * bool(self.name)
+        return f"GPU {self.id} ({self.name})" if self.name else f"GPU {self.id}"
 
 
 def backend() -> Any:
@@ -37,7 +36,7 @@ def backend() -> Any:
 
 
 def trial(index: int) -> str | None:
-    """Make this card the process's own and compute on it. Returns why it cannot be used, if so."""
+    """Select this GPU and compare a small computation with the CPU's. Returns the fault, if there is one."""
     try:
         if not backend().device_count():
             return "torch finds no CUDA device"
@@ -49,7 +48,7 @@ def trial(index: int) -> str | None:
 
 
 def _sample(device: str) -> list[torch.Tensor]:
-    """Something of each library that a cell needs: cuBLAS, cuFFT and cuDNN."""
+    """Compute something with each library that a cell needs: cuBLAS, cuFFT and cuDNN."""
     square = torch.linspace(1, 2, 64, dtype=torch.float64, device=device).reshape(8, 8)
     image = square.float()[None, None]
     return [square @ square, torch.fft.rfft(square).abs(), torch.conv2d(image, image[..., :3, :3])]
@@ -60,14 +59,13 @@ def survey() -> list[Card]:
     count = backend().device_count()
     listed = os.environ[VISIBLE].split(",") if VISIBLE in os.environ else map(str, range(count))
     with ThreadPoolExecutor() as threads:
-        return list(threads.map(_tried, range(count), listed))
+        return list(threads.map(_test_in_subprocess, range(count), listed))
 
 
-def _tried(index: int, id: str) -> Card:
-    code = f"import sys; sys.path.append({str(OUR_ROOT)!r}); from harness.cell.devices import _answer; _answer()"
+def _test_in_subprocess(index: int, id: str) -> Card:
     try:
         ended = subprocess.run(
-            [sys.executable, "-P", "-c", code],
+            python_command(_print_result),
             env={**os.environ, VISIBLE: id},
             capture_output=True,
             text=True,
@@ -82,7 +80,7 @@ def _tried(index: int, id: str) -> Card:
     return Card(index, id, *json.loads(ended.stdout.splitlines()[-1]))
 
 
-def _answer() -> None:
+def _print_result() -> None:
     fault = trial(0)
     try:
         name = backend().get_device_name(0)

@@ -20,11 +20,11 @@ class Sample:
     problem: Problem
     examples: Examples
     hidden: Context | None
-    """What else went into the targets, if the problem makes them in the usual way."""
+    """The hidden inputs of the targets, such as noise. They are None if the problem overrides `sample`."""
 
 
 class Same:
-    """A problem as a cache key, since its options need not be hashable."""
+    """Makes a problem usable as a cache key, even if its options are not hashable."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -45,11 +45,11 @@ def sample(problem: Problem, n: int, seed: int) -> Sample:
 
 
 def unseen(problem: Problem, seen: Examples, n: int, seed: int) -> Examples | None:
-    """Up to n examples that are not among `seen`. None where a problem's own `sample` has no others to give."""
+    """Return up to n examples that are not among `seen`, or None if the problem has no others."""
     others = _of_another_seed(Same(problem), n, seed)
     if others is None:
         return None
-    new = ~torch.isin(_marks(others), _marks(seen))
+    new = ~torch.isin(_checksums(others), _checksums(seen))
     truth = None if others.truth is None else others.truth[new]
     fresh = Examples({name: value[new] for name, value in others.context.items()}, others.target[new], truth)
     return fresh.to(seen.target.device) if new.any() else None
@@ -63,14 +63,14 @@ def _of_another_seed(key: Same, n: int, seed: int) -> Examples | None:
         return None
 
 
-def _marks(examples: Examples) -> Tensor:
-    """A number for each example, which equal ones share."""
+def _checksums(examples: Examples) -> Tensor:
+    """Return a checksum of each example's context and target."""
     parts = (part.reshape(len(examples), -1).cpu().double() for part in (*examples.context.values(), examples.target))
     return sum((part.contiguous().view(torch.int64).sum(1) for part in parts), torch.zeros((), dtype=torch.int64))
 
 
 def seed_global_generators(seed: int) -> None:
-    """A plug-in that ignores the generator that it is given is still repeatable, whatever ran before."""
+    """Seed Python, NumPy and torch, so that a plug-in that ignores its own generator is still repeatable."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.default_generator.manual_seed(seed)

@@ -1,4 +1,4 @@
-"""How well a trained network predicts examples that it never saw, with no simulation to help it."""
+"""Scoring a trained network's predictions on the training examples and on held-out ones."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ UNSEEN_EXAMPLES = 64
 
 
 def generalisation(problem: Problem, task: Task, seen: Examples, unseen: Examples) -> dict[str, float | None]:
-    """The columns of `cells`: the median loss and the mean error of the network's points."""
+    """Return the median loss and the mean parameter error of the predictions, as columns of `cells`."""
     network: Any = task.network
     columns: dict[str, float | None] = {}
     for name, examples in (("seen", seen), ("unseen", unseen)):

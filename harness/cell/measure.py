@@ -1,20 +1,18 @@
-"""One cell, from its examples to its scores. Nothing here knows of labels, files or Ray."""
+"""Running one cell: making its examples, running the method, and scoring the points that it returns."""
 
-import ctypes
-import platform
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, fields
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
 from harness.cell.examples import Same, sample, seed_global_generators, unseen
 from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
+from harness.cell.process import repeatable
 from harness.cell.rules import charge_for_the_past, refereed, warm_up
 from methods.base import Method
 from methods.bfgs import BFGS
@@ -29,7 +27,7 @@ from problems.seeds import derive_seed
 from problems.watching import Simulation
 
 VERSION = 1
-"""Of the measurement: examples, counting, budgets, the refinement and scoring. Raising it makes every cell stale."""
+"""The version of the examples, call counting, budgets, refinement and scoring. Raising it makes every cell stale."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +50,14 @@ def measure(
     threads: int = 1,
     when_made: Sequence[Simulation] = (),
 ) -> Measurement:
-    """Run a method on n examples and score it. Raises whatever the method or the problem raises."""
-    _keep_freed_memory()
-    problem = copy(problem)  # no method can have this one, so what it simulates is the task's
-    with _pinned(threads), _exact_convolutions() if device.startswith("cuda") else nullcontext():
-        examples, reference_loss, blind_loss = _prepared(Same(problem), n, seed, device, threads)
-        if type(method).warm_up is not Method.warm_up and (few := _for_warming_up(problem, examples, seed)):
+    """Run a method on n examples and score it. Raises whatever the method or the problem raises.
+
+    `when_made` holds the simulations that ran while the method was constructed. They are charged to the cell.
+    """
+    problem = copy(problem)  # a private copy tells the task's simulations from any that the method runs itself
+    with repeatable(device, threads):
+        examples, reference_loss, blind_loss = _prepare(Same(problem), n, seed, device, threads)
+        if type(method).warm_up is not Method.warm_up and (few := _warm_up_examples(problem, examples, seed)):
             warm_up(method, problem, few, seed)
         seed_global_generators(derive_seed("global", problem.name, n, seed))
         task = Task(problem, examples, seed=seed, budget=budget)
@@ -107,10 +107,13 @@ def measure(
 
 
 @lru_cache(maxsize=8)
-def _prepared(
+def _prepare(
     key: Same, n: int, seed: int, device: str, threads: int
 ) -> tuple[Examples, list[float | None], np.ndarray]:
-    """The examples, and the losses of their refined truth and of the start. Making them also warms up the simulator."""
+    """Return the examples, their reference losses and their losses at the start. This also compiles the simulator.
+
+    The reference loss is the lowest that BFGS reaches from the true parameters.
+    """
     problem = key.problem
     examples = sample(problem, n, seed).examples.to(device)
     task = Task(problem, examples)
@@ -126,44 +129,13 @@ def _prepared(
     return examples, torch.minimum(loss, task.best_loss).tolist(), blind
 
 
-def _for_warming_up(problem: Problem, examples: Examples, seed: int) -> Examples | None:
+def _warm_up_examples(problem: Problem, examples: Examples, seed: int) -> Examples | None:
     if few := unseen(problem, examples, 2, seed):
         return few
     with suppress(Exception):
         pairs = problem.training_pairs(2, seed)
         return Examples(pairs.context, pairs.target).to(examples.target.device)
     return None
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """By default glibc returns each large tensor to the system, and a step spends a third on page faults."""
-    if platform.libc_ver()[0] == "glibc":
-        mallopt, trim_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -4
-        mallopt(trim_threshold, 2**30)
-        mallopt(mmap_max, 0)
-
-
-def _exact_convolutions() -> AbstractContextManager[Any]:
-    """By default cuDNN may round to TF32 and pick algorithms that differ from run to run."""
-    return torch.backends.cudnn.flags(enabled=True, benchmark=False, deterministic=True, allow_tf32=False)
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def _pinned(threads: int) -> Iterator[None]:
-    """Pin torch's, BLAS's and OpenMP's threads. Our numba kernels have one thread in any case."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with _thread_pools().limit(limits=threads):
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _curves(checkpoints: list[Checkpoint]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a driver and its workers send each other."""
+"""The messages that a driver and its workers send each other."""
 
 import os
 import socket
@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # reading a sweep imports torch, which `status` and `merge` d
 
 @dataclass(frozen=True)
 class Component:
-    """How to make a problem or a method in another process."""
+    """All that another process needs to construct a problem or a method."""
 
     label: str
     name: str
@@ -29,6 +29,8 @@ class Component:
 
 @dataclass(frozen=True)
 class Recipe:
+    """What all cells of one problem and one method have in common."""
+
     problem: Component
     method: Component
     columns: Mapping[str, Any]

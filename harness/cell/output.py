@@ -1,4 +1,4 @@
-"""Keeping what a cell prints."""
+"""Capturing what a cell prints."""
 
 import ctypes
 import io
@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TextIO
 
 MOST_BYTES = 16 * 1024
 SCRATCH = "JPOBENCH_SCRATCH"
-"""The variable that names a worker's folder for these files. Whoever sets it clears the folder."""
+"""This environment variable names a worker's folder for output files. Whoever sets it also deletes the folder."""
 
 _HEAD = 4 * 1024
 _GAP = b"\n[... more was printed here ...]\n"
@@ -22,7 +22,7 @@ _LARGEST_FILE = 2**20
 
 
 def as_stored(printed: bytes) -> str | None:
-    """The beginning and the end, as text of at most MOST_BYTES."""
+    """Return the beginning and the end of the output, as text of at most MOST_BYTES."""
     return _clipped(printed.decode(errors="replace").encode()).decode(errors="ignore") or None
 
 
@@ -40,7 +40,7 @@ def collect_output(file: str) -> Iterator[OutputSoFar]:
     """Read and delete the output file of a cell that has hung or died. A cell that ends deletes the file itself."""
     try:
         with open(file, "rb") as stream:
-            text = as_stored(_ends(stream.fileno()))
+            text = as_stored(_head_and_tail(stream.fileno()))
         os.unlink(file)
     except FileNotFoundError:
         yield OutputSoFar(None, has_ended=True)
@@ -49,7 +49,7 @@ def collect_output(file: str) -> Iterator[OutputSoFar]:
 
 
 class Redirected:
-    """All that a worker prints, from C too, goes to a file, which is still there if the worker is killed."""
+    """Sends all that a worker prints, from C too, to a file, which is still there if the worker is killed."""
 
     def __init__(self) -> None:
         descriptor, self.file = tempfile.mkstemp(".out", "cell-", os.environ.get(SCRATCH))
@@ -68,9 +68,9 @@ class Redirected:
                     raw = io.FileIO(number, "w", closefd=False)
                     stack.enter_context(redirect(io.TextIOWrapper(raw, "utf-8", "replace", write_through=True)))
                 stack.callback(_flush)
-                stack.enter_context(_kept_small(file.fileno()))
+                stack.enter_context(_size_limited(file.fileno()))
                 yield
-            self.text = as_stored(_ends(file.fileno()))
+            self.text = as_stored(_head_and_tail(file.fileno()))
         with suppress(OSError):
             os.unlink(self.file)
 
@@ -82,21 +82,21 @@ def _flush() -> None:
     ctypes.CDLL(None).fflush(None)
 
 
-def _ends(descriptor: int) -> bytes:
+def _head_and_tail(descriptor: int) -> bytes:
     rest = max(MOST_BYTES, os.fstat(descriptor).st_size - MOST_BYTES)
     return os.pread(descriptor, MOST_BYTES, 0) + os.pread(descriptor, MOST_BYTES, rest)
 
 
 @contextmanager
-def _kept_small(descriptor: int) -> Iterator[None]:
-    """A loop that prints all night must not fill the disk."""
+def _size_limited(descriptor: int) -> Iterator[None]:
+    """Truncate the file whenever it grows large, so that a loop that prints all night cannot fill the disk."""
     ended = threading.Event()
 
     def trim() -> None:
         while not ended.wait(1):
             with suppress(OSError):
                 if os.fstat(descriptor).st_size > _LARGEST_FILE:
-                    tail = _ends(descriptor)[MOST_BYTES:]
+                    tail = _head_and_tail(descriptor)[MOST_BYTES:]
                     os.ftruncate(descriptor, MOST_BYTES)
                     os.write(descriptor, tail)
 
@@ -110,11 +110,11 @@ def _kept_small(descriptor: int) -> Iterator[None]:
 
 
 class Copied:
-    """In the user's own process, what Python prints still reaches the terminal, the debugger or the notebook."""
+    """Copies what Python prints in the user's own process, so that it still reaches the terminal or the notebook."""
 
     file = None
     current: ClassVar["Copied | None"] = None
-    """A logging handler keeps the stream that it was made with, so a stream cannot belong to one cell."""
+    """The capture of the running cell. A logging handler may still write to the stream of an earlier cell."""
 
     def __init__(self) -> None:
         self._printed = bytearray()

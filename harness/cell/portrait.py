@@ -25,7 +25,7 @@ MOST_FOR_A_LANDSCAPE = 4
 
 
 def portrait(problem: Problem, label: str) -> pa.Table:
-    """Example 0 of seed 0. Parameters beyond the second are held at the best point."""
+    """Compute the picture of example 0 of seed 0. Parameters beyond the second are held at the best point."""
     example = problem.sample(1, 0)
     task, objective = Task(problem, example), Objective(problem, example.context, example.target)
 
@@ -75,7 +75,8 @@ def _profile(problem: Problem, task: Task, example: Examples) -> list[dict[str, 
         else Axes("parameter", "value", np.arange(1, task.d + 1))
     )
     lines = {"low": task.low, "high": task.high, "start": task.start[0], "fit": task.best_x[0]}
-    lines |= {} if example.truth is None else {"truth": example.truth[0]}
+    if example.truth is not None:
+        lines["truth"] = example.truth[0]
     shared = {
         "panel": "profile",
         "kind": "line",
@@ -87,9 +88,8 @@ def _profile(problem: Problem, task: Task, example: Examples) -> list[dict[str, 
 
 
 def _paths(problem: Staged, example: Examples, **points: np.ndarray) -> list[dict[str, Any]]:
-    shared = {"panel": "target", "kind": "path", "x_label": "x", "y_label": "y"}
     return [
-        {**shared, "name": f"{name} {number}", "x": path[:, 0], "y": path[:, 1], "value": np.arange(len(path))}
+        _target_panel("path", f"{name} {number}", "x", "y", x=path[:, 0], y=path[:, 1], value=np.arange(len(path)))
         for name, x in points.items()
         for number, path in enumerate(problem.paths(x, example))
     ]
@@ -106,38 +106,17 @@ def _target_panels(example: Examples) -> list[dict[str, Any]]:
         value = channels[0] if len(channels) == 1 else np.linalg.norm(channels, axis=0)
         x, y = np.indices(grid).reshape(2, -1)
         name = "target" if len(channels) == 1 else "magnitude"
-        parts = [
-            {
-                "kind": "image",
-                "name": name,
-                "x_label": "cell",
-                "y_label": "cell",
-                "x": x,
-                "y": y,
-                "value": value,
-            }
-        ]
-    elif target.shape[1:] == (2,):
+        return [_target_panel("image", name, "cell", "cell", x=x, y=y, value=value)]
+    if target.shape[1:] == (2,):
         observed = {**{k: v for k, v in example.context.items() if v.shape == target.shape}, "target": target}
         places = {name: to_numpy(place)[0] for name, place in observed.items()}
-        parts = [
-            {"kind": "points", "name": name, "x_label": "x", "y_label": "y", "x": place[:1], "y": place[1:]}
-            for name, place in places.items()
-        ]
-    else:
-        value = to_numpy(as_channels(target)[0, 0] if grid else target).ravel()
-        x = np.arange(len(value))
-        parts = [
-            {
-                "kind": "line",
-                "name": "target",
-                "x_label": "sample",
-                "y_label": "target",
-                "x": x,
-                "value": value,
-            }
-        ]
-    return [{"panel": "target", **part} for part in parts]
+        return [_target_panel("points", name, "x", "y", x=place[:1], y=place[1:]) for name, place in places.items()]
+    value = to_numpy(as_channels(target)[0, 0] if grid else target).ravel()
+    return [_target_panel("line", "target", "sample", "target", x=np.arange(len(value)), value=value)]
+
+
+def _target_panel(kind: str, name: str, x_label: str, y_label: str, **data: np.ndarray) -> dict[str, Any]:
+    return {"panel": "target", "kind": kind, "name": name, "x_label": x_label, "y_label": y_label, **data}
 
 
 def _table(columns: dict[str, Any]) -> pa.Table:

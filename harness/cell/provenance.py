@@ -35,15 +35,15 @@ def cpu_model() -> str:
 
 @cache
 def commit() -> str | None:
-    """Of the checkout that this code runs from, or of the git URL that it was installed from."""
+    """Return the commit of the checkout that this code runs from, or of the git URL that it was installed from."""
     if (OUR_ROOT / ".git").exists():
         git = ("git", "--no-optional-locks", "-C", str(OUR_ROOT))
         head = _output(*git, "rev-parse", "HEAD")
-        return head and head + "-dirty" * bool(_output(*git, "status", "--porcelain", "--untracked-files=no"))
+        is_dirty = _output(*git, "status", "--porcelain", "--untracked-files=no")
+        return f"{head}-dirty" if head and is_dirty else head
     with suppress(metadata.PackageNotFoundError, KeyError):
-        return json.loads(metadata.distribution("jpobench").read_text("direct_url.json") or "{}")["vcs_info"][
-            "commit_id"
-        ]
+        origin = json.loads(metadata.distribution("jpobench").read_text("direct_url.json") or "{}")
+        return origin["vcs_info"]["commit_id"]
     return None
 
 

@@ -1,4 +1,4 @@
-"""Doing one job, in whatever process it arrives."""
+"""Running one job on a Ray worker, in a child process, or in the driver's own process."""
 
 import gc
 import os
@@ -31,6 +31,7 @@ from harness.cell.messages import (
 )
 from harness.cell.output import Copied, Redirected
 from harness.cell.probe import probe
+from harness.cell.process import keep_freed_memory
 from harness.cell.provenance import cpu_model, versions
 from harness.identity.sources import Reader
 from methods.catalog import METHODS
@@ -45,6 +46,8 @@ Message = Started | Success | Failure | NodeFault
 
 @dataclass
 class _GpuUse:
+    """The GPU that Ray first gave to this process, and whether a cell has used it."""
+
     given: str | None = None
     has_computed: bool = False
 
@@ -53,9 +56,9 @@ _this_process = _GpuUse()
 
 
 def work_on_ray(job: Job) -> Iterator[Message | CodeMismatch | NeedsRestart | BadGpu]:
-    """As `work_elsewhere`, in a process that Ray keeps, and may give another GPU each time."""
+    """Check the GPU, and run the job. Ray reuses a worker's process, and may give it another GPU each time."""
     if job.resources.gpus:
-        # CUDA reads this once per process, and some of its errors spoil a process for good.
+        # CUDA reads this once per process, and some of its errors last until the process ends.
         gpus = os.environ.get(devices.VISIBLE)
         if _this_process.given not in (None, gpus) or (_this_process.has_computed and devices.trial(0)):
             yield NeedsRestart()
@@ -69,7 +72,8 @@ def work_on_ray(job: Job) -> Iterator[Message | CodeMismatch | NeedsRestart | Ba
 
 
 def work_elsewhere(job: Job) -> Iterator[Message | CodeMismatch]:
-    """As `work`, in a process that may have another installation than the driver."""
+    """Check that this process has the driver's code, and run the job with its output sent to a file."""
+    keep_freed_memory()
     if reason := other_code(job.recipe.installed):
         yield CodeMismatch(reason)
     else:
@@ -77,7 +81,7 @@ def work_elsewhere(job: Job) -> Iterator[Message | CodeMismatch]:
 
 
 def other_code(installed: Mapping[str, str]) -> str | None:
-    """How this installation differs from one whose files have these digests."""
+    """Describe how this installation differs from one whose files have these digests, if it does."""
     differing = [file for file, digest in installed.items() if _installed_digest(file) != digest]
     if not differing:
         return None
@@ -89,6 +93,7 @@ def other_code(installed: Mapping[str, str]) -> str | None:
 
 
 def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Message]:
+    """Run the job in this process. Yields Started once the code is loaded, and then the result."""
     when_made: list[Simulation] = []
     with ExitStack() as stack:
         try:
@@ -123,7 +128,7 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Mess
 
 
 def _device(job: Job, stack: ExitStack) -> tuple[str, str | None]:
-    """Where the job computes, and a warning if that is not what it asked for."""
+    """Return the job's device, and a warning if that is not what it asked for."""
     if not job.resources.gpus:
         return "cpu", None  # the process may still see GPUs, which belong to other cells
     if fault := devices.trial(job.card):
@@ -134,8 +139,8 @@ def _device(job: Job, stack: ExitStack) -> tuple[str, str | None]:
 
 
 def _free_gpu_memory() -> None:
-    """The process lives on, perhaps beside another cell on the same GPU."""
-    with suppress(RuntimeError):  # from a GPU that the cell has spoilt
+    """Release torch's cached GPU memory, which another cell on the same GPU may need."""
+    with suppress(RuntimeError):  # the cell may have left the GPU in an error state
         gc.collect()
         devices.backend().empty_cache()
 
@@ -147,7 +152,7 @@ def _installed_digest(key: str) -> str | None:
 
 
 def _build(component: Component, registry: Registry[Any], stack: ExitStack, listener: Listener = lambda _: None) -> Any:
-    """`listener` hears what is simulated as the instance is made."""
+    """Construct a problem or a method. `listener` is called with each simulation that runs meanwhile."""
     if component.snapshot:
         # A problem's examples are cached under its class.
         return stack.enter_context(component.snapshot.opened(afresh=registry is METHODS))

@@ -1,4 +1,4 @@
-"""The stored cells that `--problems`, `--methods` and `--sizes` mean."""
+"""Selecting stored cells by `--problems`, `--methods` and `--sizes`."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -9,7 +9,7 @@ from harness.errors import InputError
 
 
 def listed_words(flags: Sequence[str]) -> list[str]:
-    """The words of a flag that takes A,B and may be repeated."""
+    """Return the words of a flag that takes A,B and may be repeated."""
     return [word.strip() for flag in flags for word in flag.split(",") if word.strip()]
 
 
@@ -22,7 +22,7 @@ def listed_sizes(flags: Sequence[str]) -> list[int]:
 def chosen_cells(
     cells: Iterable[tuple[Key, Row]], problems: Sequence[str], methods: Sequence[str], sizes: Sequence[str]
 ) -> set[Key]:
-    """Each cell comes with the names of its problem and method. A flag that is not given leaves out nothing."""
+    """Return the keys of the cells that match all flags. Each row gives the names of its problem and method."""
     rows = dict(cells)
     wanted: dict[int, Collection[object]] = {}
     for place, (kind, flags) in enumerate((("problem", problems), ("method", methods))):

@@ -14,7 +14,7 @@ from methods.machinery.meter import to_numpy
 
 FIT_COLOUR = "#D55E00"
 FEWEST_FOR_A_LINE = 12
-"""Fewer values are likelier separate quantities than samples of a curve."""
+"""With fewer values than this, a target is drawn as separate points, since it is unlikely to be a curve."""
 
 
 def draw_fits(fit: Fit, labels: list[str] | None, file_format: str) -> bytes:

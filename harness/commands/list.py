@@ -1,4 +1,4 @@
-"""`jpobench list`: what can be asked for by name."""
+"""`jpobench list`: print the problems, methods and presets."""
 
 import inspect
 import json

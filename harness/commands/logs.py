@@ -29,14 +29,14 @@ def print_logs(
         cell = cells[key]
         if texts := list(filter(None, (cell["output"], cell["traceback"] or cell["error"]))):
             say(console, f"== {describe(key)}: {cell['status']}", "bold")
-            say(console, "".join(map(_as_a_terminal_shows, texts)))
+            say(console, "".join(map(_rendered, texts)))
         else:
             silent += 1
     if silent or not cells:
         say(console, f"{count(silent)} printed nothing.")
 
 
-def _as_a_terminal_shows(text: str) -> str:
-    """Of a progress bar that wrote over itself, only its last state."""
+def _rendered(text: str) -> str:
+    """Apply carriage returns, so that a progress bar shows only its last state."""
     lines = text.removesuffix("\n").split("\n")
     return "".join(line.rstrip("\r").rpartition("\r")[2].expandtabs() + "\n" for line in lines)

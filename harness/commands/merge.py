@@ -40,7 +40,7 @@ def merge_folders(locations: Sequence[str], out: str, edit: Callable[[Rows], Row
         chosen: dict[Key, tuple[Folder, Stored]] = {key: (target, cell) for key, cell in index.cells.items()}
         for source in sources:
             for key, cell in read_index(source).cells.items():
-                if key not in chosen or chosen[key][1].status != "ok" == cell.status:
+                if key not in chosen or (chosen[key][1].status != "ok" and cell.status == "ok"):
                     chosen[key] = source, cell
         incoming = sorted(key for key, (folder, _) in chosen.items() if folder is not target)
         try:
@@ -62,7 +62,7 @@ def merge_folders(locations: Sequence[str], out: str, edit: Callable[[Rows], Row
 
 
 def _problem_fingerprints(results: list[Results], folders: list[Folder]) -> dict[str, str]:
-    """The one that each label will have. Raises ResultsError if the results do not belong together."""
+    """Return the merged fingerprint of each problem's label. Raises ResultsError if the results are not comparable."""
     together = combine(*reconciled(results, folders))
     check_comparable(together)
     cells = finished(together)
@@ -70,7 +70,7 @@ def _problem_fingerprints(results: list[Results], folders: list[Folder]) -> dict
 
 
 def _batches(keys: list[Key]) -> Iterator[list[Key]]:
-    """One problem's cells share their truths, which compress well side by side."""
+    """Group the cells into parts of one problem each. They share their true parameters, which compress well."""
     for _, of_problem in groupby(keys, key=lambda key: key[0]):
         batch, examples = [], 0
         for key in of_problem:
@@ -89,7 +89,7 @@ def _in_order(rows: Rows) -> Rows:
 
 
 def _copy_records(source: Folder, target: Folder) -> None:
-    """What `target` has already, it keeps. The theory comes whole from one folder."""
+    """Copy the run records and portraits that `target` lacks, and the theory's results if it has none."""
     kinds = {"runs": ".json", "portraits": ".parquet"}
     if not target.files("theory", ".parquet"):
         kinds["theory"] = ".parquet"

@@ -18,8 +18,6 @@ from problems.registry import Registry
 def write_template(kind: str, name: str) -> Path:
     """Write NAME.py into the working folder, never over an existing file, and say what to do next."""
     registries: dict[str, Registry[Any]] = {"method": METHODS, "problem": PROBLEMS}
-    if kind not in registries:
-        raise InputError(f'there is a template for "method" and one for "problem", not for "{kind}"')
     name = name.removesuffix(".py")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
         raise InputError(f'"{name}" will not do as a name: use up to 64 letters, digits, - and _, a letter first')

@@ -23,7 +23,7 @@ def make_report(
     problems: Sequence[str],
     sizes: Sequence[str],
 ) -> str:
-    """Returns where the page is."""
+    """Write the report, and return the location of its page."""
     if ties not in ("tolerance", "exact"):
         raise InputError(f'--ties: "{ties}" should be tolerance or exact')
     if solved not in ("reference", "best"):

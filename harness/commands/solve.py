@@ -110,19 +110,19 @@ def _summarize(fit: Fit, stderr: np.ndarray, names: list[str], out: Path) -> Non
     elif undetermined := np.count_nonzero(np.isinf(stderr).any(1)):
         which = ", ".join(name for name, errors in zip(names, stderr.T, strict=True) if np.isinf(errors).any())
         lines.append(f"In {count(int(undetermined), 'example')}, the data do not determine one or more of: {which}.")
-    if fit.model.loss is None and (unpaid := int(np.isnan(stderr).any(1).sum())):
-        lines.append(f"The budget left no calls for the standard errors of {count(unpaid, 'example')}.")
+    if fit.model.loss is None and (unknown_errors := int(np.isnan(stderr).any(1).sum())):
+        lines.append(f"The budget left no calls for the standard errors of {count(unknown_errors, 'example')}.")
     say(Console(), "\n".join(lines))
     if complaint := fit.complaint():
         warnings.warn(complaint, RuntimeWarning, stacklevel=2)
 
 
 def read_observations(problem: Problem, data: Path, context_files: dict[str, Path]) -> Observations:
-    """The target and the context, in the shapes that the problem's own examples have."""
+    """Read the target and the context, in the shapes that the problem's own examples have."""
     model = problem.sample(1, 0)
     shapes = {name: tuple(value.shape[1:]) for name, value in {**model.context, TARGET: model.target}.items()}
-    for name in context_files.keys() - model.context.keys():
-        raise InputError(f"--context: for {problem.name}, {unknown('context', name, model.context)}")
+    if surplus := context_files.keys() - model.context.keys():
+        raise InputError(f"--context: for {problem.name}, {unknown('context', min(surplus), model.context)}")
     own = {name: shape for name, shape in shapes.items() if name not in context_files}
     main = match(open_table(data, own), own, TARGET)
     arrays = dict(main.arrays)

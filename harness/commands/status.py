@@ -22,7 +22,7 @@ _MOST_REASONS = 40
 
 
 def print_status(location: str, console: Console) -> bool:
-    """Returns whether every cell is done."""
+    """Print the state of the cells, and return whether every one is done."""
     folder = Folder.at(location)
     folder.require_results()
     index = read_index(folder)
@@ -42,7 +42,7 @@ def print_status(location: str, console: Console) -> bool:
         if cell is None:
             state, reason = "missing", "no result yet"
         elif cell.status != "ok":
-            state, reason = "failed", f"{'timeout: ' * (cell.status == 'timeout')}{cell.error}"
+            state, reason = "failed", f"timeout: {cell.error}" if cell.status == "timeout" else str(cell.error)
         else:
             now = expected.get(pair, cell.identity)
             of_problem, of_method = judge.why_stale(cell.identity, now, partial(_as_asked, folder, runs, key[0], now))
@@ -67,7 +67,7 @@ def print_status(location: str, console: Console) -> bool:
 
 
 def _expected(plans: list[Planned]) -> tuple[dict[tuple[str, str], dict[str, Any]], list[str]]:
-    """What each pairing would be now: the settings of the last run that named it, with today's source."""
+    """Return each pairing's identity as it would be now: the settings of its last run, with today's source."""
     reader, expected, notes = Reader(), {}, []
     problems = {planned.problem: planned for planned in plans}
     for pair, planned in {(planned.problem, planned.method): planned for planned in plans}.items():
@@ -88,7 +88,7 @@ def _expected(plans: list[Planned]) -> tuple[dict[tuple[str, str], dict[str, Any
 
 
 def _as_asked(folder: Folder, runs: list[RunRecord], label: str, row: Mapping[str, Any]) -> Any:
-    """A problem with the options that its last run gave, and today's defaults for the others."""
+    """Construct a problem with the options that its last run gave, and today's defaults for the others."""
     for run in runs[::-1]:
         if entry := yaml.safe_load(run.sweep)["problems"].get(label):
             return stored_problem({**row, "problem_options": json.dumps(entry.get("options", {}))}, [folder])

@@ -63,7 +63,7 @@ def _measure(seeds: range) -> pa.Table:
 
 
 def _manifest(folder: Folder) -> bytes:
-    """The report's list of its own files with ours added, so that `jpobench report` may replace them."""
+    """Return the report's list of its files with ours added, so that `jpobench report` may replace them."""
     listed = set((folder.read(f"report/{MANIFEST}") or b"").decode(errors="replace").splitlines())
     if foreign := sorted(set(folder.files("report", "")) & set(_REPORT_FILES) - listed):
         raise InputError(

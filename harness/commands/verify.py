@@ -15,11 +15,11 @@ from harness.display import count, say
 from harness.planning.staleness import stored_problem
 
 _MOST_FAULTS = 30
-_SET = ["problem_name", "problem_options", "n", "seed"]
+_EXAMPLE_SET = ["problem_name", "problem_options", "n", "seed"]
 
 
 def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
-    """Returns whether every stored loss is that of its solution."""
+    """Print the faults, and return whether every stored loss is that of its solution."""
     folder = Folder.at(location)
     folder.require_results()
     parts = list(read_parts(folder))
@@ -28,12 +28,12 @@ def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
     cells = rows.cells.to_pandas()
     faults += [f"{describe(key)}: stored twice" for key in cells.loc[cells.duplicated(CELL_KEY), CELL_KEY].values]
     cells = cells[cells["status"] == "ok"].drop_duplicates(CELL_KEY, keep=False)
-    problems = {key: stored_problem(group.iloc[0], [folder], plugins) for key, group in cells.groupby(_SET[:2])}
+    problems = {key: stored_problem(group.iloc[0], [folder], plugins) for key, group in cells.groupby(_EXAMPLE_SET[:2])}
     stored = rows.examples.to_pandas()
     places = stored.groupby(CELL_KEY).indices
 
     inexact = 0
-    sets = cells.groupby(_SET, dropna=False)
+    sets = cells.groupby(_EXAMPLE_SET, dropna=False)
     for (name, options, n, seed), group in track(
         sets,
         "Verifying",

@@ -1,4 +1,4 @@
-"""A `grid` of options as one entry for each of its settings."""
+"""Expanding a `grid` of options into one entry for each combination of its values."""
 
 import math
 from collections.abc import Mapping
@@ -14,8 +14,8 @@ Entry = TypeVar("Entry", bound=MethodEntry)
 MOST_SETTINGS = 1000
 
 
-def expanded(entries: Mapping[str, Entry], place: str) -> dict[str, Entry]:
-    """Each setting keeps a grid of its own values alone."""
+def expand_grids(entries: Mapping[str, Entry], place: str) -> dict[str, Entry]:
+    """Return an entry for each combination, whose `grid` then has one value for each option."""
     found: dict[str, Entry] = {}
     taken = set()
     for label, entry in entries.items():
@@ -37,7 +37,7 @@ def expanded(entries: Mapping[str, Entry], place: str) -> dict[str, Entry]:
 
 
 def with_grid(options: Mapping[str, Any], entry: MethodEntry, label: str, source: str) -> dict[str, Any]:
-    """The options with a setting's values. Nothing else may set those, or the label would be wrong."""
+    """Add the values of an expanded entry to its options. Nothing else may set those, or the label would be wrong."""
     for option in options:
         if option_spelling(option) in entry.grid:
             raise InputError(f'{source}: the option "{option}" of "{label}" belongs to its grid, and is also set')

@@ -1,4 +1,4 @@
-"""From a sweep and the flags to one flat entry for each problem and method that are to meet."""
+"""Combining a sweep and the flags into one flat entry for each pair of a problem and a method."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,8 +9,8 @@ from typing import Any
 from analysis.loading.labels import grid_of, meant_by
 from harness.errors import InputError
 from harness.identity.plugins import Broken, Catalog
-from harness.planning.grids import Entry, expanded, with_grid
-from harness.planning.sweep import Grid, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
+from harness.planning.grids import Entry, expand_grids, with_grid
+from harness.planning.sweep import CellSettings, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.planning.sweep_file import read_sweep
 from harness.planning.yaml_text import parse_yaml
 from problems.options import OptionError, unknown
@@ -48,11 +48,14 @@ class Pair:
 def select(
     sweep: Sweep, flags: Sweep, settings: Sequence[str], catalog: Catalog, *, source: str, borrow: bool
 ) -> list[Pair]:
-    """With `borrow`, a pairing's options start from those that it has in the preset `paper` or `hard`."""
-    own_problems = _named(sweep.problems, catalog.problems, source, catalog.broken)
-    own_methods = _named(sweep.methods, catalog.methods, source, catalog.broken)
-    problems = _narrowed(own_problems, flags.problems, catalog.problems, catalog.broken)
-    methods = _narrowed(own_methods, flags.methods, catalog.methods, catalog.broken)
+    """Return the pairs to run. `source` names the sweep in messages.
+
+    With `borrow`, a pair's options start from those that it has in the preset `paper` or `hard`.
+    """
+    own_problems = _with_names(sweep.problems, catalog.problems, source, catalog.broken)
+    own_methods = _with_names(sweep.methods, catalog.methods, source, catalog.broken)
+    problems = _selected_by_flag(own_problems, flags.problems, catalog.problems, catalog.broken)
+    methods = _selected_by_flag(own_methods, flags.methods, catalog.methods, catalog.broken)
     for kind, entries in (("problems", problems), ("methods", methods)):
         if not entries:
             raise InputError(f'{source}: no {kind}; add a "{kind}:" list, or give --{kind}')
@@ -60,15 +63,13 @@ def select(
     for problem_label, problem_entry in problems.items():
         problem = Choice(problem_label, str(problem_entry.name), problem_entry.options)
         pairings = _pairings(problem_entry, [*own_methods, *methods], f"{source}: problems.{problem_label}")
-        lent = _lent().get(problem.name) if borrow and catalog.problems.is_built_in(problem.name) else None
+        preset = _preset_problems().get(problem.name) if borrow and catalog.problems.is_built_in(problem.name) else None
         for label, entry in methods.items():
             pairing = pairings.get(label, PairEntry())
             if pairing.skip:
                 continue
-            method = Choice(
-                label, str(entry.name), _inherited(lent or ProblemEntry(), str(entry.name), catalog).options
-            )
-            method = method.updated(entry.options).updated(pairing.options)
+            inherited = _preset_pairing(preset or ProblemEntry(), str(entry.name), catalog).options
+            method = Choice(label, str(entry.name), inherited).updated(entry.options).updated(pairing.options)
             levels = (flags, pairing, entry, problem_entry, sweep)
             pairs.append(_pair(problem, method, levels, flags.budget or sweep.budget, source))
     if not pairs:
@@ -91,32 +92,32 @@ def select(
 
 
 def _refuse_if_broken(name: str, registry: Registry[Any], broken: Sequence[Broken]) -> None:
-    """A plug-in that cannot be loaded may be where a name comes from, also one that it would take from us."""
+    """Raise InputError if a plug-in that failed to load may define this name, or may replace the built-in of it."""
     suspects = [plugin for plugin in broken if registry.is_free(name) and plugin.may_define(name)]
     if broken and (suspects or not _find(name, registry.names())):
         raise InputError(f'{(suspects or broken)[0].reason}; the {registry.kind} "{name}" may be defined there')
 
 
 @cache
-def _lent() -> dict[str, ProblemEntry]:
+def _preset_problems() -> dict[str, ProblemEntry]:
     return read_sweep("paper").problems | read_sweep("hard").problems
 
 
-def _inherited(lent: ProblemEntry, name: str, catalog: Catalog) -> PairEntry:
-    """The preset's pairing. A built-in variant takes that of its parent, so that they differ in nothing else."""
+def _preset_pairing(preset: ProblemEntry, name: str, catalog: Catalog) -> PairEntry:
+    """Return a method's pairing in a preset. A built-in subclass with none takes that of its base class."""
     family = catalog.methods.find(name).__mro__ if catalog.methods.is_built_in(name) else ()
     names = (getattr(cls, "name", "") for cls in family)
-    return next((lent.methods[known] for known in names if known in lent.methods), PairEntry())
+    return next((preset.methods[known] for known in names if known in preset.methods), PairEntry())
 
 
 def _find(label: str, labels: Iterable[str]) -> str | None:
     return next((known for known in labels if known.casefold() == label.casefold()), None)
 
 
-def _named(
+def _with_names(
     entries: Mapping[str, Entry], registry: Registry[Any], source: str, broken: Sequence[Broken]
 ) -> dict[str, Entry]:
-    """Each entry and each setting of a grid, with its registered name. A label that is the name takes its spelling."""
+    """Give each entry its registered name, and expand grids. A label that equals the name takes its spelling."""
     named = {}
     for label, entry in entries.items():
         name = entry.name or label
@@ -126,13 +127,13 @@ def _named(
             if not broken:  # otherwise it is refused only if it is to run
                 raise InputError(f"{source}: {error}") from None
         named[_find(label, [name]) or label] = entry.model_copy(update={"name": name})
-    return expanded(named, f"{source}: {registry.kind}s")
+    return expand_grids(named, f"{source}: {registry.kind}s")
 
 
-def _narrowed(
+def _selected_by_flag(
     own: dict[str, Entry], asked: Mapping[str, Entry], registry: Registry[Any], broken: Sequence[Broken]
 ) -> dict[str, Entry]:
-    """An entry in `asked` is blank, unless it stands for a class or an instance."""
+    """Keep the entries that a flag names, and add new ones. Only a class or an instance brings options along."""
     chosen = {}
     for word, entry in asked.items():
         if labels := meant_by(word, own):
@@ -143,8 +144,8 @@ def _narrowed(
             chosen[_find(word, [name]) or word] = entry.model_copy(update={"name": name})
         else:
             known = dict.fromkeys([*(grid_of(label) or label for label in own), *own, *registry.names()])
-            doubt = f" ({broken[0].reason})" if broken else ""
-            raise InputError(f"--{registry.kind}s: {unknown(registry.kind, word, known)}{doubt}")
+            hint = f" ({broken[0].reason})" if broken else ""
+            raise InputError(f"--{registry.kind}s: {unknown(registry.kind, word, known)}{hint}")
     return chosen or own
 
 
@@ -161,7 +162,7 @@ def _pairings(entry: ProblemEntry, labels: list[str], place: str) -> dict[str, P
     return pairings
 
 
-def _pair(problem: Choice, method: Choice, levels: Sequence[Grid], budget: int | None, source: str) -> Pair:
+def _pair(problem: Choice, method: Choice, levels: Sequence[CellSettings], budget: int | None, source: str) -> Pair:
     def first(sections: Iterable[object], key: str) -> Any:
         return next((value for section in sections if (value := getattr(section, key)) is not None), None)
 

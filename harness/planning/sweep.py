@@ -1,4 +1,4 @@
-"""What a sweep file may say."""
+"""The schema of a sweep file."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ LONGEST_LABEL = 200
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 
 
-def _no_truth_value(value: Any) -> Any:
+def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
@@ -79,11 +79,11 @@ def _by_label(value: Any) -> Any:
 
 
 def option_spelling(option: str) -> str:
-    """Equal for all the ways to write one option."""
+    """Normalise an option's name, which may be written in any case and with - for _."""
     return option.casefold().replace("-", "_")
 
 
-def _each_once(options: dict[str, Any]) -> dict[str, Any]:
+def _no_duplicates(options: dict[str, Any]) -> dict[str, Any]:
     for option, times in Counter(map(option_spelling, options)).items():
         if times > 1:
             raise ValueError(f'"{option}" is given twice')
@@ -94,14 +94,14 @@ def _distinct(values: list[int]) -> list[int]:
     return sorted(set(values))
 
 
-_Number = BeforeValidator(_no_truth_value)
+_Number = BeforeValidator(_not_boolean)
 _Size = Annotated[int, _Number, Field(ge=1, le=LARGEST_SIZE)]
 _Seed = Annotated[int, _Number, Field(ge=0, lt=2**53)]
 Sizes = Annotated[list[_Size], BeforeValidator(_listed), Field(min_length=1), AfterValidator(_distinct)]
 Seeds = Annotated[list[_Seed], BeforeValidator(_count_or_list), Field(min_length=1), AfterValidator(_distinct)]
 Seconds = Annotated[float, _Number, Field(gt=0)]
 Budget = Annotated[int, _Number, Field(ge=1, le=10**12)]
-_Options = Annotated[dict[str, Any], AfterValidator(_each_once)]
+_Options = Annotated[dict[str, Any], AfterValidator(_no_duplicates)]
 _Values = Annotated[
     list[Any], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
 ]
@@ -129,7 +129,7 @@ class _Section(BaseModel):
 
     @classmethod
     def checked(cls, content: Any, source: str) -> Self:
-        """Raises InputError with the place and the cause of the first fault."""
+        """Validate the content. Raises InputError with the place and the cause of the first fault."""
         try:
             return cls.model_validate(content)
         except ValidationError as error:
@@ -145,19 +145,19 @@ class _Section(BaseModel):
 
 
 class Resources(_Section):
-    """What one cell reserves."""
+    """The CPUs, GPUs and bytes of memory that one cell reserves."""
 
     cpus: Annotated[_Amount, Field(gt=0)] | None = None
     gpus: _Amount | None = None
     memory: Annotated[int, BeforeValidator(_bytes)] | None = None
 
     def __str__(self) -> str:
-        memory = [f"{self.memory / 1e9:g} GB of memory"] if self.memory else []
-        return ", ".join([f"{self.cpus or 1:g} CPU", *([f"{self.gpus:g} GPU"] if self.gpus else []), *memory])
+        amounts = {"CPU": self.cpus or 1, "GPU": self.gpus, "GB of memory": (self.memory or 0) / 1e9}
+        return ", ".join(f"{amount:g} {unit}" for unit, amount in amounts.items() if amount)
 
 
-class Grid(_Section):
-    """What every level of a sweep may set. The most specific level wins."""
+class CellSettings(_Section):
+    """The keys that every level of a sweep may set. The most specific level wins."""
 
     sizes: Sizes | None = None
     seeds: Seeds | None = None
@@ -165,22 +165,22 @@ class Grid(_Section):
     resources: Resources = Resources()
 
 
-class PairEntry(Grid):
+class PairEntry(CellSettings):
     options: _Options = {}
     skip: bool = False
 
 
-class MethodEntry(Grid):
+class MethodEntry(CellSettings):
     name: str | None = None
     options: _Options = {}
-    grid: Annotated[dict[str, _Values], AfterValidator(_each_once)] = {}
+    grid: Annotated[dict[str, _Values], AfterValidator(_no_duplicates)] = {}
 
 
 class ProblemEntry(MethodEntry):
     methods: Annotated[dict[str, PairEntry], BeforeValidator(_by_label)] = {}
 
 
-class Sweep(Grid):
+class Sweep(CellSettings):
     budget: Budget | None = None
     plugins: Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)] = []
     methods: Annotated[dict[str, MethodEntry], BeforeValidator(_by_label)] = {}

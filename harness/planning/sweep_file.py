@@ -22,7 +22,7 @@ def is_preset(name: str | os.PathLike[str]) -> bool:
 
 
 def read_sweep(name: str | os.PathLike[str]) -> Sweep:
-    """A preset or a file, whose plug-ins are relative to it."""
+    """Read a preset or a sweep file. The paths of its plug-ins are taken as relative to the file."""
     source = os.fspath(name)
     path = PRESETS / f"{source.casefold()}.yaml" if is_preset(name) else Path(source).expanduser()
     try:

@@ -1,4 +1,4 @@
-"""YAML as people type it: `1e-3` is a number, `010` is ten, a key is text, and no key appears twice."""
+"""Parsing YAML as people type it: `1e-3` is a number, `010` is ten, a key is text, and no key appears twice."""
 
 import re
 from typing import Any
@@ -8,7 +8,7 @@ import yaml
 from harness.errors import InputError
 
 MOST_VALUES = 1_000_000
-"""Counted with every alias written out, since a few lines of them can stand for billions."""
+"""The values are counted with every alias expanded, since a few lines of aliases can stand for billions."""
 
 _NUMBERS = {
     "tag:yaml.org,2002:int": r"[-+]?[0-9][0-9_]*$",

@@ -1,4 +1,4 @@
-"""The order of the work: the longest cells first, so that none is left to run alone at the end."""
+"""The cells that wait to run. The longest go first, so that none is left to run alone at the end."""
 
 import json
 import math
@@ -14,12 +14,12 @@ from harness.storage.parts import Stored
 
 _CALL_OVERHEAD = 16
 """A call of a simulator costs about as much as this many more examples in it."""
-_USUAL_ROUNDS = 100
+_DEFAULT_ITERATIONS = 100
 _PORTRAIT_SECONDS = 300.0
 
 
 @dataclass
-class _Line:
+class _Queue:
     """The waiting cells of one pairing that make one request, the largest last."""
 
     pairing: Pairing
@@ -33,30 +33,30 @@ class _Line:
         self.seconds += seconds
         self.work += n + _CALL_OVERHEAD
 
-    def urgency(self) -> tuple[float, float]:
-        """A pairing none of whose cells has ended yet may be the slowest of all."""
+    def priority(self) -> tuple[float, float]:
+        """Estimate the next cell's seconds, and break ties by its calls. With no timing yet, it goes first."""
         work = self.cells[-1][0] + _CALL_OVERHEAD
         return (work * self.seconds / self.work if self.work else math.inf), work * self.rounds
 
 
 @dataclass
 class Backlog:
-    _pairs: dict[tuple[str, str], list[_Line]] = field(default_factory=dict)
+    _pairs: dict[tuple[str, str], list[_Queue]] = field(default_factory=dict)
     _portraits: list[Job] = field(default_factory=list)
 
     def add(self, pairing: Pairing, keys: Iterable[Key]) -> None:
         cells = sorted(((n, seed) for _, _, n, seed in keys), key=lambda cell: (cell[0], -cell[1]))
         iterations = json.loads(pairing.planned.identity["method_options"]).get("iterations")
-        rounds: float = iterations if isinstance(iterations, int) else _USUAL_ROUNDS
+        rounds: float = iterations if isinstance(iterations, int) else _DEFAULT_ITERATIONS
         rounds = min(rounds, pairing.asked.budget or math.inf)
         requests = {n: pairing.request(n) for n in {n for n, _ in cells}}
         self._pairs[pairing.planned.problem, pairing.planned.method] = [
-            _Line(pairing, request, list(own), rounds)
+            _Queue(pairing, request, list(own), rounds)
             for request, own in groupby(cells, lambda cell: requests[cell[0]])
         ]
 
     @property
-    def _lines(self) -> Iterator[_Line]:
+    def _queues(self) -> Iterator[_Queue]:
         return chain.from_iterable(self._pairs.values())
 
     def add_portrait(self, pairing: Pairing) -> None:
@@ -74,22 +74,22 @@ class Backlog:
             self._observe(job.key[:2], job.n, result.seconds)
 
     def _observe(self, pair: tuple[str, str], n: int, seconds: float) -> None:
-        for line in self._pairs.get(pair, ()):
-            line.observe(n, seconds)
+        for queue in self._pairs.get(pair, ()):
+            queue.observe(n, seconds)
 
     def __len__(self) -> int:
-        return len(self._portraits) + sum(len(line.cells) for line in self._lines)
+        return len(self._portraits) + sum(len(queue.cells) for queue in self._queues)
 
     @property
     def has_time_limits(self) -> bool:
-        return any(line.pairing.asked.timeout for line in self._lines)
+        return any(queue.pairing.asked.timeout for queue in self._queues)
 
     def take(self, has_room: Callable[[Resources], bool] = lambda _: True) -> Job | None:
-        """The longest waiting cell among those whose request has room."""
-        lines = [line for line in self._lines if line.cells and has_room(line.request)]
-        if lines:
-            line = max(lines, key=_Line.urgency)
-            return Job(line.pairing.recipe, *line.cells.pop(), line.request, line.pairing.asked.timeout)
+        """Remove and return the longest waiting cell among those whose request has room."""
+        queues = [queue for queue in self._queues if queue.cells and has_room(queue.request)]
+        if queues:
+            queue = max(queues, key=_Queue.priority)
+            return Job(queue.pairing.recipe, *queue.cells.pop(), queue.request, queue.pairing.asked.timeout)
         return None
 
     def take_portrait(self) -> Job | None:

@@ -13,6 +13,8 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Interrupts:
+    """Turns SIGINT and SIGTERM into the exception Interrupted, which `held` can defer."""
+
     def __init__(self) -> None:
         self.received: int | None = None
         self._holding = False

@@ -4,7 +4,6 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -17,18 +16,18 @@ from pathlib import Path
 from harness.cell.devices import Card
 from harness.cell.messages import CodeMismatch, Failure, Finished, Job, NodeFault, NotRun, Started, Success, timed_out
 from harness.cell.output import SCRATCH, as_stored
+from harness.cell.process import python_command
 from harness.cell.worker import work, work_elsewhere
-from harness.identity.sources import OUR_ROOT
 from harness.scheduling.backlog import Backlog
 
 
 def run_serially(backlog: Backlog, cards: Sequence[Card]) -> Generator[Finished, None, None]:
-    """In this process, where a debugger works; or, if cells have a timeout, in a child that can be killed."""
+    """Run the cells in this process, where a debugger works. If any has a timeout, use a child that can be killed."""
     child = _Child()
     try:
         while job := backlog.take() or backlog.take_portrait():
             if job.resources.gpus is None:
-                job = replace(job, resources=job.resources.model_copy(update={"gpus": len(cards[:1])}))
+                job = replace(job, resources=job.resources.model_copy(update={"gpus": 1 if cards else 0}))
             job = replace(job, card=cards[0].index if cards else 0)
             if backlog.has_time_limits:
                 ended = _outcome(child.run(job))
@@ -70,7 +69,7 @@ class _Child:
         return message
 
     def stop(self, output_file: str | None = None) -> str | None:
-        """Returns what was printed to this file."""
+        """Kill the child, and return what it printed to this file."""
         output = None
         if self._running:
             process, connection, scratch = self._running
@@ -87,23 +86,22 @@ class _Child:
 def _spawn() -> tuple[subprocess.Popen[bytes], Connection, str]:
     ours, theirs = socket.socketpair()
     scratch = tempfile.mkdtemp(prefix="jpo")
-    code = f"import sys; sys.path.append({str(OUR_ROOT)!r}); from harness.scheduling.serial import _serve; _serve"
     with theirs:
-        # -P keeps the working folder off the import path. Ctrl-C is for the driver alone.
-        command = [sys.executable, "-P", "-c", f"{code}({theirs.fileno()})"]
+        # A process group of its own keeps Ctrl-C from the child.
+        command = python_command(_serve, theirs.fileno())
         environment = {**os.environ, SCRATCH: scratch}
         process = subprocess.Popen(command, pass_fds=[theirs.fileno()], process_group=0, env=environment)
     return process, Connection(ours.detach()), scratch
 
 
 def _serve(descriptor: int) -> None:
-    def follow_parent(parent: int) -> None:
+    def exit_with_parent(parent: int) -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         shutil.rmtree(os.environ[SCRATCH], ignore_errors=True)
         os._exit(1)
 
-    threading.Thread(target=follow_parent, args=[os.getppid()], daemon=True).start()
+    threading.Thread(target=exit_with_parent, args=[os.getppid()], daemon=True).start()
     connection = Connection(descriptor)
     try:
         while True:

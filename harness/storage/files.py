@@ -27,11 +27,11 @@ _LARGE_PAGES = {"data_page_size": 2**25} | (
 """Each page is compressed alone, and what repeats in a column, such as the truths, lies far apart."""
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _PAUSES = (1, 4, 15)
-"""Seconds between attempts at a remote write, on top of the client's own retries."""
+"""A failed remote write is retried after each of these pauses, in seconds, on top of the client's own retries."""
 
 
 def unique_name() -> str:
-    """Sorts by time."""
+    """Return a new name that sorts after all earlier ones."""
     return f"{datetime.now(UTC):%Y%m%d-%H%M%S-%f}-{uuid.uuid4().hex[:6]}"
 
 
@@ -52,6 +52,7 @@ def check_destination(folder: Folder) -> None:
 
 
 def mark(folder: Folder) -> None:
+    """Write the file that gives the folder's format version, unless it is there."""
     if not folder.check_format():
         write_json(folder, MARKER, {"format_version": FORMAT_VERSION})
 
@@ -61,7 +62,7 @@ def write_json(folder: Folder, relative: str, content: Any) -> None:
 
 
 def write_table(folder: Folder, relative: str, table: pa.Table, compact: bool = False) -> None:
-    """`compact` takes many times as long, to find the smaller of two encodings for each column."""
+    """Write a Parquet file. `compact` finds the smaller of two encodings for each column, which is much slower."""
     split = []
     if compact and len(table):
         plain = _float_sizes(_encoded(table, [], _COMPACT_LEVEL))

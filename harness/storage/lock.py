@@ -1,4 +1,4 @@
-"""One writer for a result folder at a time."""
+"""Locking a result folder, so that it has one writer at a time."""
 
 import errno
 import os
@@ -23,16 +23,16 @@ LEASE_SECONDS = 120
 LOCK_FILE, LEASES = ".lock", "locks"
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
-"""What Lustre and NFS answer when they are mounted without locks."""
+"""Lustre and NFS give these errors when they are mounted without locks."""
 
 
 class _Leased(InputError):
-    """By a driver that may be gone."""
+    """Another driver holds a lease on the folder. That driver may have died."""
 
 
 @contextmanager
 def locked(folder: Folder, patience: float = 0, say: Callable[[str], None] = print) -> Iterator[bool]:
-    """Gives whether the lock is a lease. Another's lease is waited for, up to `patience` seconds.
+    """Lock the folder, and yield whether the lock is a lease. Wait up to `patience` seconds for another's lease.
 
     Raises InputError if another process writes to the folder, or if nobody can.
     """
@@ -51,7 +51,7 @@ def _in_use(folder: Folder) -> str:
 
 
 def _lock_file(folder: Folder, stack: ExitStack) -> bool:
-    """The kernel frees this lock however its holder ends. False where the file system has no locks."""
+    """Take a file lock, which the kernel frees however its holder ends. Returns False if there are no file locks."""
     Path(folder.root).mkdir(parents=True, exist_ok=True)
     try:
         # filelock's own fallback is a marker file, which would outlive a driver that is killed.
@@ -66,7 +66,7 @@ def _lock_file(folder: Folder, stack: ExitStack) -> bool:
 
 
 def _await_lease(folder: Folder, stack: ExitStack, patience: float, say: Callable[[str], None]) -> None:
-    """A job that is queued again may start on another machine while its own last lease still holds."""
+    """Take the lease once it is free. A job that is queued again may find its own last lease still there."""
     deadline = time.monotonic() + patience
     for attempt in count():
         try:
@@ -76,14 +76,13 @@ def _await_lease(folder: Folder, stack: ExitStack, patience: float, say: Callabl
                 raise
         if not attempt:
             say(f"{folder.name} is locked by another run; waiting up to {patience:g} s for that to end (--patience)")
-        time.sleep(
-            LEASE_SECONDS / 24 * random.SystemRandom().uniform(0.5, 1)
-        )  # or two could refuse each other for ever
+        # Without jitter, two drivers could refuse each other for ever.
+        time.sleep(LEASE_SECONDS / 24 * random.SystemRandom().uniform(0.5, 1))
 
 
 @contextmanager
 def _lease(folder: Folder) -> Iterator[None]:
-    """Write, then look: of two drivers that start together, at least one sees the other."""
+    """Write our lease before looking for others, so that of two drivers that start together one sees the other."""
     mine = f"{LEASES}/{unique_name()}.json"
     holder = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
     write_json(folder, mine, holder)
@@ -99,7 +98,7 @@ def _lease(folder: Folder) -> Iterator[None]:
     try:
         for name in folder.files(LEASES, ".json"):
             if f"{LEASES}/{name}" != mine:
-                _break_or_refuse(folder, f"{LEASES}/{name}", mine)
+                _remove_if_expired(folder, f"{LEASES}/{name}", mine)
         yield
     finally:
         released.set()
@@ -108,7 +107,7 @@ def _lease(folder: Folder) -> Iterator[None]:
             remove(folder, mine)
 
 
-def _break_or_refuse(folder: Folder, theirs: str, mine: str) -> None:
+def _remove_if_expired(folder: Folder, theirs: str, mine: str) -> None:
     holder = folder.read_json(theirs) or {}
     # Both times are the server's, so the drivers' clocks do not matter.
     then, now = (info.mtime for info in folder.filesystem.get_file_info([folder.path(theirs), folder.path(mine)]))
@@ -127,7 +126,7 @@ def _has_ended(pid: int) -> bool:
 
 
 def _machine() -> str:
-    """Equal only where process ids mean the same: containers can share a host name."""
+    """Identify this machine's process namespace. A host name would not do, since containers can share one."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:

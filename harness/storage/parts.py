@@ -19,14 +19,14 @@ REPLACED = "replaced"
 DAMAGED = "damaged"
 
 _PARTS_PER_RUN = 200
-"""Few enough to read in a second, and enough that a damaged file costs little."""
+"""A run writes about this many parts: few enough to read in a second, and enough that a damaged one costs little."""
 _MOST_CELLS = 256
 _MOST_BYTES = 2**21
 
 
 @dataclass(frozen=True, slots=True)
 class Stored:
-    """What is kept in memory of a cell."""
+    """The summary of a stored cell that the driver keeps in memory."""
 
     part: str
     status: str
@@ -37,15 +37,17 @@ class Stored:
 
 @dataclass
 class Index:
+    """The cells that a folder holds, and its parts that need repair."""
+
     cells: dict[Key, Stored] = field(default_factory=dict)
-    surplus: list[tuple[Key, str]] = field(default_factory=list)
+    duplicates: list[tuple[Key, str]] = field(default_factory=list)
     """Second copies of cells, with their parts. Only copying files by hand makes them."""
     damaged: dict[str, str] = field(default_factory=dict)
     unfinished: list[str] = field(default_factory=list)
 
     @property
     def is_tidy(self) -> bool:
-        return not (self.surplus or self.damaged or self.unfinished)
+        return not (self.duplicates or self.damaged or self.unfinished)
 
 
 def read_index(folder: Folder) -> Index:
@@ -57,17 +59,17 @@ def read_index(folder: Folder) -> Index:
         if part.unfinished:
             index.unfinished.append(part.name)
         for key, stored in _stored(part, identities):
-            if key in index.cells and index.cells[key].status == "ok" != stored.status:
-                index.surplus.append((key, part.name))
+            if key in index.cells and index.cells[key].status == "ok" and stored.status != "ok":
+                index.duplicates.append((key, part.name))
                 continue
             if key in index.cells:
-                index.surplus.append((key, index.cells[key].part))
+                index.duplicates.append((key, index.cells[key].part))
             index.cells[key] = stored
     return index
 
 
 def stored_cells(folder: Folder) -> Iterator[tuple[Key, Stored]]:
-    """Every copy of every cell, oldest first."""
+    """Yield every copy of every cell, oldest first."""
     identities: dict[tuple[str, ...], Mapping[str, Any]] = {}
     return (cell for part in read_parts(folder) for cell in _stored(part, identities))
 
@@ -84,7 +86,7 @@ def _stored(part: Part, identities: dict[tuple[str, ...], Mapping[str, Any]]) ->
 
 
 def with_problem_fingerprints(rows: Rows, by_label: Mapping[str, str]) -> Rows:
-    """For cells that join others of the same problem."""
+    """Replace the problems' fingerprints, so that these cells can be paired with others of the same problem."""
     cells, column = rows.cells, "problem_fingerprint"
     values = list(map(by_label.get, cells["problem"].to_pylist(), cells[column].to_pylist()))
     return _with_column(rows, column, values)
@@ -138,7 +140,7 @@ def set_aside(folder: Folder, index: Index, keys: Collection[Key]) -> None:
     for place in (folder, folder.below(REPLACED)):
         clear_scratch(place)
     leaving: dict[str, set[Key]] = defaultdict(set, {name: set() for name in index.unfinished})
-    for key, name in (*((key, index.cells[key].part) for key in keys), *index.surplus):
+    for key, name in (*((key, index.cells[key].part) for key in keys), *index.duplicates):
         leaving[name].add(key)
     for name in index.damaged:
         _move_to_damaged(folder, name)
@@ -164,7 +166,7 @@ def _move_to_damaged(folder: Folder, name: str) -> None:
 
 
 def read_cells(folder: Folder, parts: Mapping[Key, str]) -> Iterator[Rows]:
-    """The rows of these cells, a part at a time."""
+    """Read the rows of these cells, a part at a time."""
     keys = defaultdict(set)
     for key, name in parts.items():
         keys[name].add(key)

@@ -2,8 +2,9 @@
 
 import torch
 
+from harness.cell.examples import seed_global_generators
 from harness.cell.measure import Measurement, measure
-from harness.commands.check.findings import Check, disturb_global_generators, require
+from harness.commands.check.base import Check, require
 from methods.base import Method
 from methods.machinery.stages import run_stages
 from methods.task import Task
@@ -11,7 +12,7 @@ from problems.catalog import get
 from problems.robotic_arm import RoboticArm
 
 BUDGET = 300
-"""Calls per example, so that a long method is checked quickly."""
+"""A method gets this many calls per example, so that a long one is checked quickly."""
 
 
 class _SinglePrecisionArm(RoboticArm):
@@ -29,7 +30,7 @@ def method_checks(method: Method) -> list[Check]:
         if solved("robotic-arm", 3).cell["exhausted"]:
             solved("robotic-arm", 3, budget=100 * BUDGET)
 
-    def keeps_nothing(name: str, n: int) -> None:
+    def is_stateless(name: str, n: int) -> None:
         first, second = (solved(name, n).cell["forward_calls"] for _ in range(2))
         require(
             first == second,
@@ -39,8 +40,8 @@ def method_checks(method: Method) -> list[Check]:
 
     def repeats() -> None:
         problem, points = get("robotic-arm"), []
-        for disturbance in (1, 2):
-            disturb_global_generators(disturbance)
+        for global_seed in (1, 2):
+            seed_global_generators(global_seed)
             points.append(run_stages(method, Task(problem, problem.sample(3, 0), budget=BUDGET)).fit_x)
         require(
             torch.equal(*points),
@@ -52,8 +53,8 @@ def method_checks(method: Method) -> list[Check]:
         Check("it returns finite points of shape (n, d)", returns, essential=True),
         Check("the same seed gives the same result", repeats),
         Check("it works for N=1", lambda: solved("robotic-arm", 1)),
-        Check("it works with one parameter and a long target (wave-packet)", lambda: keeps_nothing("wave-packet", 4)),
-        Check("it works with a context and zero gradients (billiards)", lambda: keeps_nothing("billiards", 16)),
+        Check("it works with one parameter and a long target (wave-packet)", lambda: is_stateless("wave-packet", 4)),
+        Check("it works with a context and zero gradients (billiards)", lambda: is_stateless("billiards", 16)),
         Check("it works in float32", lambda: solved("float32", 3)),
         Check("it works under a budget of 3 calls", lambda: solved("robotic-arm", 3, budget=3)),
     ]

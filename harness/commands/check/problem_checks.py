@@ -5,25 +5,26 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from harness.commands.check.findings import Check, disturb_global_generators, require
+from harness.cell.examples import seed_global_generators
+from harness.commands.check.base import Check, require
 from problems.base import Examples, Problem
 
 N = 5
-COARSEST = 100
-"""There must be this many times a tie's width to gain."""
+MIN_GAIN = 100
+"""The loss at the start must exceed that of a solution by this many times the tolerance of a tie."""
 
 
 def problem_checks(problem: Problem) -> list[Check]:
-    trial = _Trial(problem)
+    checks = _ProblemChecks(problem)
     return [
-        Check("examples, output and loss have the right shapes, and targets are finite", trial.shapes, essential=True),
-        Check("the loss is finite", trial.finite, essential=True),
-        Check("its tolerances tell the start from a solution", trial.tolerances),
-        Check("an example depends on its seed and index alone", trial.seeds),
-        Check("the same input gives the same output", trial.repeats, essential=True),
-        Check("it works for N=1", trial.single),
-        Check("examples do not leak into each other", trial.independent),
-        Check("gradients match finite differences", trial.gradients),
+        Check("examples, output and loss have the right shapes, and targets are finite", checks.shapes, essential=True),
+        Check("the loss is finite", checks.finite, essential=True),
+        Check("its tolerances tell the start from a solution", checks.tolerances),
+        Check("an example depends on its seed and index alone", checks.seeds),
+        Check("the same input gives the same output", checks.repeats, essential=True),
+        Check("it works for N=1", checks.single),
+        Check("examples do not leak into each other", checks.independent),
+        Check("gradients match finite differences", checks.gradients),
     ]
 
 
@@ -38,11 +39,11 @@ def _same(a: Examples, b: Examples, count: int) -> bool:
     return all(torch.equal(p[:count], q[:count]) for p, q in zip(parts(a), parts(b), strict=True))
 
 
-class _Trial:
+class _ProblemChecks:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.eps = torch.finfo(problem.dtype).eps
-        self.everyone = list(range(N))
+        self.all_rows = list(range(N))
 
     @cached_property
     def examples(self) -> Examples:
@@ -73,7 +74,7 @@ class _Trial:
                 len(value) == N,
                 f"For {N} examples, {name} has shape {tuple(value.shape)}: examples come first.",
             )
-        output = self.output(self.x.clone(), self.everyone)
+        output = self.output(self.x.clone(), self.all_rows)
         require(isinstance(output, Tensor), f"forward() must return a tensor, not {type(output).__name__}.")
         require(
             output.shape[:1] == (N,)
@@ -85,13 +86,13 @@ class _Trial:
             output.dtype == self.problem.dtype,
             f"forward() gave {output.dtype} for {self.problem.dtype}. Keep x.dtype, or override the dtype property.",
         )
-        shape = tuple(self.loss(self.x.clone(), self.everyone).shape)
+        shape = tuple(self.loss(self.x.clone(), self.all_rows).shape)
         require(shape == (N,), f"loss() must give one value per example, ({N},), not {shape}.")
 
     def finite(self) -> None:
         for where, x in (("the start", self.start.clone()), ("points from the prior", self.x.clone())):
             require(
-                self.loss(x, self.everyone).isfinite().all(),
+                self.loss(x, self.all_rows).isfinite().all(),
                 f"The loss is NaN or infinite at {where}. Look for a division by zero, or a root or logarithm "
                 "of a negative number, or narrow the ranges.",
             )
@@ -103,19 +104,19 @@ class _Trial:
             'With judged_by = "error", sample() must give each example\'s truth.',
         )
         # Of a problem with no truth, the losses at other points show how much there is to gain.
-        best = self.loss(self.x if truth is None else truth, self.everyone)
-        start = self.loss(self.start, self.everyone)
+        best = self.loss(self.x if truth is None else truth, self.all_rows)
+        start = self.loss(self.start, self.all_rows)
         gain, tolerance = (start - best).abs(), problem.tie_atol + problem.tie_rtol * start.abs()
         require(
-            gain.max() == 0 or (gain > COARSEST * tolerance).any(),
+            gain.max() == 0 or (gain > MIN_GAIN * tolerance).any(),
             f"There is a loss of only {gain.max():.1g} to gain, and losses within {tolerance.max():.1g} tie, so doing "
             f"nothing would count as solving it. Set tie_atol to about {1e-9 * gain.max():.0e}, or scale the output.",
         )
 
     def seeds(self) -> None:
-        disturb_global_generators(1)
+        seed_global_generators(1)
         examples = self.problem.sample(N, 0)
-        disturb_global_generators(2)
+        seed_global_generators(2)
         require(
             _same(examples, self.problem.sample(N, 0), N),
             "Two samples with one seed differ. Draw all random numbers in draw(), from its rng; "
@@ -129,15 +130,15 @@ class _Trial:
 
     def repeats(self) -> None:
         x = self.x.clone()
-        first = self.output(x, self.everyone)
+        first = self.output(x, self.all_rows)
         require(torch.equal(x, self.x), "forward() changes x in place. Work on a copy.")
         require(
-            torch.equal(first, self.output(x, self.everyone)),
+            torch.equal(first, self.output(x, self.all_rows)),
             "forward() gave two results for one input. Move noise to observe(), and do not write to the context.",
         )
 
     def single(self) -> None:
-        alone, batch = self.output(self.x[:1], [0]), self.output(self.x, self.everyone)
+        alone, batch = self.output(self.x[:1], [0]), self.output(self.x, self.all_rows)
         require(
             alone.shape == batch[:1].shape and self.loss(self.x[:1], [0]).shape == (1,),
             f"For one example forward() gave shape {tuple(alone.shape)}. Is there a squeeze() without an axis?",
@@ -146,7 +147,7 @@ class _Trial:
     def independent(self) -> None:
         advice = "Sums, means, maxima and norms must leave out axis 0, and data per example belongs in the context."
         for function in (self.output, self.loss):
-            batch = function(self.x, self.everyone)
+            batch = function(self.x, self.all_rows)
             for rows in ([3, 1], [2, 2, 4], [0]):
                 require(
                     self.close(function(self.x[rows], rows), batch[rows]),
@@ -155,7 +156,7 @@ class _Trial:
 
     def gradients(self) -> None:
         x = self.x.clone().requires_grad_()
-        loss = self.loss(x, self.everyone)
+        loss = self.loss(x, self.all_rows)
         require(loss.requires_grad, "The output has no gradient. Use torch operations, with no detach() or NumPy.")
         (gradient,) = torch.autograd.grad(loss.sum(), x)
         require(
@@ -168,7 +169,7 @@ class _Trial:
             agrees = torch.zeros(N, dtype=torch.bool)
             slopes = []
             for step in steps:
-                up, down = (self.loss(self.x + sign * step * along, self.everyone) for sign in (1, -1))
+                up, down = (self.loss(self.x + sign * step * along, self.all_rows) for sign in (1, -1))
                 slopes.append((up - down) / (2 * step))
                 rounding = 10 * self.eps * loss.detach().abs() / steps[0]
                 agrees |= (slopes[-1] - gradient[:, column]).abs() <= self.eps**0.2 * slopes[-1].abs() + rounding

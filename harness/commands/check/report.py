@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from harness.commands.check.findings import Check, Finding
+from harness.commands.check.base import Check, CheckFailed
 from harness.commands.check.method_checks import method_checks
 from harness.commands.check.problem_checks import problem_checks
 from harness.identity.plugins import load_plugins
@@ -46,7 +46,7 @@ def _run(make_checks: Callable[[], Iterable[Check]], folder: Path) -> int:
 
 
 def _explained(error: BaseException, folder: Path) -> str:
-    if isinstance(error, Finding):
+    if isinstance(error, CheckFailed):
         return str(error)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent == folder]
     where = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}: " if frames else ""

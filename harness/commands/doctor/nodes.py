@@ -23,7 +23,7 @@ from harness.storage.parts import rows_of
 
 LONGEST_SILENCE = 180.0
 _RTOL = 1e-6
-"""Far above what rounding does to this cell, which is in float64 and ends before chaos sets in."""
+"""This is far above the rounding error of the test cell, which is in float64 and ends before chaos sets in."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _expected() -> _Expected:
 
 
 def _losses(job: Job) -> np.ndarray | str:
-    """Or why there are none."""
+    """Run the job, and return its losses or the reason why it failed."""
     *_, result = work(job)
     assert not isinstance(result, Started)
     if isinstance(result, NodeFault):
@@ -88,7 +88,7 @@ def _losses(job: Job) -> np.ndarray | str:
 
 
 def _examine(expected: _Expected) -> Iterator[Finding | None]:
-    """On a node. None ends its findings."""
+    """Check the node that this runs on. The last item is None."""
     own = json.loads(versions())
     if reason := other_code(expected.installed):
         yield Finding("FAIL", f"jpobench {own.get('jpobench', '')}: {reason}")

@@ -14,35 +14,35 @@ import scipy.io
 import scipy.sparse
 
 from harness.commands.observations.limits import check_binary
-from harness.commands.observations.table import Table
+from harness.commands.observations.table import DataTable
 from harness.errors import InputError
 
 Named = list[tuple[str, np.ndarray]]
 
 
-def read_npy(path: Path, wanted: Collection[str]) -> Table:
+def read_npy(path: Path, wanted: Collection[str]) -> DataTable:
     check_binary(path, path.stat().st_size)
     return _table(path, [("", np.load(path, allow_pickle=False))], wanted)
 
 
-def read_npz(path: Path, archive: zipfile.ZipFile, wanted: Collection[str]) -> Table:
+def read_npz(path: Path, archive: zipfile.ZipFile, wanted: Collection[str]) -> DataTable:
     check_binary(path, sum(member.file_size for member in archive.infolist()))
     with np.load(path, allow_pickle=False) as arrays:
         return _table(path, [(name, np.asarray(arrays[name])) for name in arrays.files], wanted)
 
 
-def read_mat(path: Path, wanted: Collection[str]) -> Table:
-    """Up to version 7. Version 7.3 is HDF5."""
+def read_mat(path: Path, wanted: Collection[str]) -> DataTable:
+    """Read a MATLAB file of version 7 or older. Version 7.3 is HDF5."""
     check_binary(path, _unpacked_size(path))
     with path.open("rb") as file:
         check_binary(path, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
         variables = scipy.io.loadmat(file)
     named = [pair for name, value in variables.items() if name[:2] != "__" for pair in _variables(path, name, value)]
-    return _table(path, _with_columns(named), wanted)
+    return _table(path, _flatten_vectors(named), wanted)
 
 
 def _unpacked_size(path: Path) -> int:
-    """A compressed variable begins with its own length. SciPy tells only the shape, which hides a struct's content."""
+    """Add up the lengths that the variables declare. SciPy tells only their shapes, which hide a struct's content."""
     total = 0
     with path.open("rb") as file:
         order = {b"IM": "<II", b"MI": ">II"}.get(file.read(128)[126:])
@@ -74,8 +74,8 @@ def _variables(path: Path, name: str, value: Any) -> Iterator[tuple[str, np.ndar
         yield name, np.char.rstrip(value) if value.dtype.kind == "U" else value
 
 
-def _with_columns(named: Named) -> Named:
-    """MATLAB has no vectors, so one value per example may come as a column or as a row."""
+def _flatten_vectors(named: Named) -> Named:
+    """Flatten the row and column vectors that hold one value per example, since MATLAB has no 1-D arrays."""
     lengths = {len(array) for _, array in named if array.ndim and len(array) > 1}
 
     def is_vector(array: np.ndarray) -> bool:
@@ -84,7 +84,7 @@ def _with_columns(named: Named) -> Named:
     return [(name, array.ravel() if is_vector(array) else array) for name, array in named]
 
 
-def read_hdf5(path: Path, wanted: Collection[str]) -> Table:
+def read_hdf5(path: Path, wanted: Collection[str]) -> DataTable:
     with h5py.File(path, "r") as file:
         items: list[Any] = []
         file.visititems(lambda name, item: None if name.startswith("#") else items.append(item))
@@ -94,7 +94,7 @@ def read_hdf5(path: Path, wanted: Collection[str]) -> Table:
         check_binary(path, sum(item.size * max(8, item.dtype.itemsize) for item in datasets))
         named = [(item.name.rpartition("/")[2], _dataset(path, item)) for item in datasets]
         from_matlab = any("MATLAB_class" in item.attrs for item in datasets)
-    return _table(path, _with_columns(named) if from_matlab else named, wanted, ordered=False)
+    return _table(path, _flatten_vectors(named) if from_matlab else named, wanted, ordered=False)
 
 
 def _dataset(path: Path, item: Any) -> np.ndarray:
@@ -122,8 +122,8 @@ def _dataset(path: Path, item: Any) -> np.ndarray:
     return np.array(["".join(map(chr, row)).rstrip() for row in values.T]) if kind == b"char" else values.T
 
 
-def _table(path: Path, named: Named, wanted: Collection[str], ordered: bool = True) -> Table:
-    """A file may hold a whole workspace. Where it has each wanted name, other arrays can only be labels."""
+def _table(path: Path, named: Named, wanted: Collection[str], ordered: bool = True) -> DataTable:
+    """Make a table of named arrays. If each wanted name is there, any other array is kept only as a label."""
     ordered = ordered or len(named) == 1
     named = [
         (field or name, array[field] if field else array)
@@ -150,4 +150,4 @@ def _table(path: Path, named: Named, wanted: Collection[str], ordered: bool = Tr
                 f"example, or must be left out by naming the others {', '.join(wanted)}"
             )
     columns = [np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array for _, array in named]
-    return Table(str(path), [name for name, _ in named], columns, ordered=ordered)
+    return DataTable(str(path), [name for name, _ in named], columns, ordered=ordered)

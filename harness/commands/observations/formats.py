@@ -15,7 +15,7 @@ from harness.commands.observations import limits
 from harness.commands.observations.arrays import read_hdf5, read_mat, read_npy, read_npz
 from harness.commands.observations.delimited import parse_delimited
 from harness.commands.observations.parquet import read_parquet
-from harness.commands.observations.table import Table
+from harness.commands.observations.table import DataTable
 from harness.commands.observations.workbook import read_workbook
 from harness.errors import InputError
 from harness.text import decode
@@ -38,8 +38,8 @@ _REFUSED = {
 _SUFFIXES = {".npy": "NPY", ".npz": "NPZ", ".parquet": "Parquet", ".h5": "HDF5", ".hdf5": "HDF5"}
 
 
-def open_table(path: Path, wanted: Collection[str] = ()) -> Table:
-    """`wanted` names the arrays that matter in a file that holds many."""
+def open_table(path: Path, wanted: Collection[str] = ()) -> DataTable:
+    """Read a file of any supported format. `wanted` names the arrays that matter in a file that holds many."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'is not a file' if path.exists() else 'no such file'}")
@@ -54,7 +54,7 @@ def open_table(path: Path, wanted: Collection[str] = ()) -> Table:
     return table
 
 
-def _read(path: Path, wanted: Collection[str]) -> Table:
+def _read(path: Path, wanted: Collection[str]) -> DataTable:
     with path.open("rb") as file:
         head = file.read(128)
     for magic, reason in _REFUSED.items():
@@ -81,7 +81,7 @@ def _read(path: Path, wanted: Collection[str]) -> Table:
         return _text(path, file)
 
 
-def _text(path: Path, stream: Any) -> Table:
+def _text(path: Path, stream: Any) -> DataTable:
     data = stream.read(limits.TEXT_LIMIT + 1)
     limits.check_text(path, len(data))
     if b"\0\0\0\0\0\0\0\0" in data[:4096] or data.startswith((b"\x93NUMPY", b"PAR1", b"PK\x03\x04")):
@@ -92,7 +92,7 @@ def _text(path: Path, stream: Any) -> Table:
     return parse_delimited(decode(data, str(path), assume_code_page=True), str(path))
 
 
-def _archive(path: Path, wanted: Collection[str]) -> Table:
+def _archive(path: Path, wanted: Collection[str]) -> DataTable:
     if not zipfile.is_zipfile(path):
         raise InputError(f"{path}: cannot be read: it begins as a workbook or ZIP archive, but is cut off or damaged")
     with zipfile.ZipFile(path) as archive:

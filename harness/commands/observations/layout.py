@@ -10,18 +10,18 @@ import numpy as np
 
 from harness.commands.observations.limits import check_examples
 from harness.commands.observations.names import is_unit, order_by_axis
-from harness.commands.observations.table import MISSING, Table, is_number
+from harness.commands.observations.table import MISSING, DataTable, is_number
 from harness.errors import InputError
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
 
-def filled_rows(rows: Iterable[Row], source: str) -> list[Row]:
+def filled_rows(rows: Iterable[TextRow], source: str) -> list[TextRow]:
     kept, examples = [], 0
     for row in rows:
         if any(row.cells) and not row.cells[0].startswith("```"):
@@ -31,7 +31,7 @@ def filled_rows(rows: Iterable[Row], source: str) -> list[Row]:
     return kept
 
 
-def table_of(rows: list[Row], source: str, delimiter: str = "") -> Table:
+def table_of(rows: list[TextRow], source: str, delimiter: str = "") -> DataTable:
     header, body = _header_and_body(rows, source)
     # Remarks may follow the numbers in some rows and not in others.
     widths = Counter(len(row.cells) for row in body)
@@ -51,7 +51,7 @@ def table_of(rows: list[Row], source: str, delimiter: str = "") -> Table:
     kept = range(min(filled + named), max(filled + named) + 1)
     if len(kept) * len(body) > 8 * sum(len(row.cells) for row in rows):
         raise InputError(f"{source}: a few rows are far longer than the others, which have {width} values")
-    return Table(
+    return DataTable(
         source,
         names=[header[k] if k < len(header) else "" for k in kept],
         columns=[np.array([row.cells[k] if k < len(row.cells) else "" for row in body], dtype=object) for k in kept],
@@ -60,12 +60,12 @@ def table_of(rows: list[Row], source: str, delimiter: str = "") -> Table:
     )
 
 
-def _holds_numbers(body: list[Row], column: int) -> bool:
+def _holds_numbers(body: list[TextRow], column: int) -> bool:
     return 2 * sum(column < len(row.cells) and is_number(row.cells[column]) for row in body) >= len(body)
 
 
-def _is_comment(row: Row) -> bool:
-    """Not "#N/A" or "#DIV/0!", and not a label such as "#3" or "#a4" before numbers."""
+def _is_comment(row: TextRow) -> bool:
+    """Tell whether a row is a comment. "#N/A" is none, and neither is a label such as "#a4" before numbers."""
     labels_numbers = any(row.cells[1:]) and all(map(is_number, filter(None, row.cells[1:])))
     return re.match(r"#(\s|$|#)" if labels_numbers else r"#(\s|$|#|[a-z])", row.cells[0]) is not None
 
@@ -74,20 +74,20 @@ def _is_units(cells: list[str]) -> bool:
     return all(is_unit(cell) or cell in ("", "-") for cell in cells)
 
 
-def _names(row: Row, width: int) -> list[str]:
-    """The cells of a header, which may be written as a comment."""
+def _names(row: TextRow, width: int) -> list[str]:
+    """Return the cells of a header, which may be written as a comment."""
     first, *others = row.cells
     return others if first == "#" and len(row.cells) > width else [first.lstrip("# "), *others]
 
 
-def _header_and_body(rows: list[Row], source: str) -> tuple[list[str], list[Row]]:
+def _header_and_body(rows: list[TextRow], source: str) -> tuple[list[str], list[TextRow]]:
     counts = [0 if _is_comment(row) else sum(map(is_number, row.cells)) for row in rows]
     frequency = Counter(filter(None, counts))
     if not frequency:
         raise InputError(f"{source}: no row of numbers was found")
     usual = max(frequency, key=lambda count: (frequency[count], count))
 
-    def is_data(row: Row, numbers: int) -> bool:
+    def is_data(row: TextRow, numbers: int) -> bool:
         """A flawed row is still data: it must be reported, not passed over as a title."""
         gaps = sum(bool(cell) and cell.casefold() in MISSING for cell in row.cells)
         words = sum(map(bool, row.cells)) - numbers - gaps
@@ -124,8 +124,8 @@ def _header_and_body(rows: list[Row], source: str) -> tuple[list[str], list[Row]
     return header, [row for row in rows[first:] if not _is_comment(row)]
 
 
-def _counts_columns(row: Row, source: str) -> bool:
-    """Whether this is a header such as 0,1,2,..., which pandas writes for an array."""
+def _counts_columns(row: TextRow, source: str) -> bool:
+    """Tell whether this is a header such as 0,1,2,..., which pandas writes for an array."""
     cells = [cell for cell in row.cells if cell]
     corner = not is_number(row.cells[0])
     cells = cells[1:] if corner and row.cells[0] else cells
@@ -143,7 +143,7 @@ def _counts_columns(row: Row, source: str) -> bool:
 
 
 def _refuse_axis(cells: list[str], line: int, source: str) -> None:
-    """Evenly rising numbers in the first row are likelier the times of the samples than an example."""
+    """Refuse a first row of evenly spaced numbers, which may be the times of the samples and not an example."""
     if len(cells) > 4 and all(map(is_number, cells)):
         steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
         if steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0):
@@ -153,7 +153,7 @@ def _refuse_axis(cells: list[str], line: int, source: str) -> None:
             )
 
 
-def _decimal(body: list[Row], delimiter: str, source: str) -> str:
+def _decimal(body: list[TextRow], delimiter: str, source: str) -> str:
     marked = [
         (row.line, cell) for row in body for cell in row.cells if ("." in cell or "," in cell) and is_number(cell)
     ]

@@ -4,10 +4,10 @@ from harness.errors import InputError
 
 TEXT_LIMIT = 64 * 2**20
 BINARY_LIMIT = 2**30
-"""Bytes, once unpacked. A number counts as at least 8."""
+"""Both limits are in bytes after unpacking. A number counts as at least 8."""
 MOST_EXAMPLES = 100_000
 MOST_OTHER_ROWS = 1_000
-"""Titles, headers and the like, while they cannot yet be told from examples."""
+"""While a file is read, this many more rows are allowed, since they may turn out to be titles and headers."""
 
 
 def check_text(source: object, size: int) -> None:
@@ -23,6 +23,6 @@ def check_binary(source: object, size: int) -> None:
 
 
 def check_examples(source: object, rows: int, *, so_far: bool = False) -> None:
-    if rows > MOST_EXAMPLES + so_far * MOST_OTHER_ROWS:
+    if rows > MOST_EXAMPLES + (MOST_OTHER_ROWS if so_far else 0):
         count = "its" if so_far else f"{rows:,}"
         raise InputError(f"{source}: {count} examples are past the limit of {MOST_EXAMPLES:,}; split the file")

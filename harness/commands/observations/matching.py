@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harness.commands.observations.names import axis_in, bare, order_by_axis, unit_in, words_in
-from harness.commands.observations.table import Table, is_number
+from harness.commands.observations.names import axis_in, order_by_axis, unit_in, without_unit, words_in
+from harness.commands.observations.table import DataTable, is_number
 from harness.errors import InputError
 
 TARGET = "target"
@@ -30,8 +30,8 @@ class Observations:
     indexed: bool = False
 
 
-def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
-    """An array for each of `shapes`, from the columns named after it. `rest` may take all unnamed ones."""
+def match(table: DataTable, shapes: Mapping[str, Shape], rest: str) -> Observations:
+    """Gather an array for each of `shapes` from the columns named after it. `rest` may take all unnamed ones."""
     table = _one_example_as_a_row(table, shapes)
     claimed: dict[str, list[int]] = {}
     free = list(range(len(table.columns)))
@@ -51,7 +51,9 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
     others = [column for column in free if column == 0 or column not in texts]
     spare = bool(claimed[rest]) or _width(table, others) == math.prod(shapes[rest]) + 1
     indices = [column for column in free if _is_index(table, column, spare)]
-    index = next((k for k in indices if _INDEX_NAMES.fullmatch(bare(table.names[k]))), indices[0] if indices else None)
+    index = next(
+        (k for k in indices if _INDEX_NAMES.fullmatch(without_unit(table.names[k]))), indices[0] if indices else None
+    )
     values = [column for column in free if column != index]
     if not claimed[rest]:
         remarks = [column for column in texts if column != index]
@@ -71,8 +73,8 @@ def match(table: Table, shapes: Mapping[str, Shape], rest: str) -> Observations:
     return Observations(arrays, None if _counts_rows(table, index) else labels, indexed=True)
 
 
-def _is_text(table: Table, column: int) -> bool:
-    """Mostly words or nothing. Numbers with a unit are flawed values, and so is all under the name x or y."""
+def _is_text(table: DataTable, column: int) -> bool:
+    """Tell whether a column is mostly words or empty. Numbers with units, and columns named x or y, are not text."""
     cells = table.columns[column]
     if cells.ndim > 1 or cells.dtype.kind in "fiubc" or axis_in(table.names[column]):
         return False
@@ -81,11 +83,11 @@ def _is_text(table: Table, column: int) -> bool:
     return 2 * values < len(texts)
 
 
-def _in_order(table: Table, columns: list[int], name: str) -> list[int]:
-    """Columns named y, x are sorted. Numbers out of order may be a shuffle, or lags or falling wavelengths."""
+def _in_order(table: DataTable, columns: list[int], name: str) -> list[int]:
+    """Sort columns named after axes. Refuse numbered ones that are out of order, since that may be meant or not."""
     if order := order_by_axis([table.names[column] for column in columns]):
         return [columns[place] for place in order]
-    names = [bare(table.names[column]).casefold() for column in columns]
+    names = [without_unit(table.names[column]).casefold() for column in columns]
     parts = [found for text in names if (found := re.fullmatch(r"(\D*?)(-?\d+)\D?", text))]
     numbers = [int(found[2]) for found in parts]
     rising = sorted(numbers) == numbers or sorted(numbers, key=abs) == numbers
@@ -102,17 +104,19 @@ def _in_order(table: Table, columns: list[int], name: str) -> list[int]:
     return columns
 
 
-def _one_example_as_a_row(table: Table, shapes: Mapping[str, Shape]) -> Table:
-    """np.save of a single example leaves out the first axis."""
+def _one_example_as_a_row(table: DataTable, shapes: Mapping[str, Shape]) -> DataTable:
+    """Add the axis of examples where np.save of a single example has left it out."""
     if table.lines is None and sorted(shapes.values()) == sorted(column.shape for column in table.columns):
         return replace(table, columns=[column[None] for column in table.columns])
     return table
 
 
-def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
-    """Columns such as ball, ball_0, Ball[1], ball2 or ball_x: by their numbers, else in the file's order."""
+def _named_after(table: DataTable, name: str, among: list[int]) -> list[int]:
+    """Return columns such as ball, ball_0, Ball[1], ball2 or ball_x, sorted by their numbers or axes."""
     pattern = re.compile(rf"{re.escape(name)}s?(?:[\s_.\[(:]*(\d+|(?<![a-z])[xyz])[\])]?)?", re.IGNORECASE)
-    suffixes = {k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(bare(table.names[k])))}
+    suffixes = {
+        k: (found[1] or "").lower() for k in among if (found := pattern.fullmatch(without_unit(table.names[k])))
+    }
     if not suffixes:  # such as x_ball or ball_x_mm
         suffixes = {
             k: axis for k in among if (axis := axis_in(table.names[k])) and name.lower() in words_in(table.names[k])
@@ -123,20 +127,20 @@ def _named_after(table: Table, name: str, among: list[int]) -> list[int]:
     return sorted(order, key=order.__getitem__)
 
 
-def _width(table: Table, columns: list[int]) -> int:
+def _width(table: DataTable, columns: list[int]) -> int:
     return sum(table.columns[column][0].size if table.columns[column].ndim > 1 else 1 for column in columns)
 
 
-def _counts_rows(table: Table, column: int) -> bool:
+def _counts_rows(table: DataTable, column: int) -> bool:
     cells = [re.sub(r"[.,]0+$", "", str(cell)) for cell in table.columns[column]]
     return any(cells == [str(row + first) for row in range(len(cells))] for first in (0, 1))
 
 
-def _is_index(table: Table, column: int, spare: bool) -> bool:
-    """Taking a value for an index would shift the others, so it needs a sign and a column to spare."""
+def _is_index(table: DataTable, column: int, spare: bool) -> bool:
+    """Tell whether a column labels the rows. Unless its name says so, the table must have a column to `spare`."""
     if table.columns[column].ndim > 1:
         return False
-    if _INDEX_NAMES.fullmatch(bare(table.names[column])):
+    if _INDEX_NAMES.fullmatch(without_unit(table.names[column])):
         return True
     if column > 0:
         return False
@@ -145,7 +149,7 @@ def _is_index(table: Table, column: int, spare: bool) -> bool:
     return nameless or (spare and (words or _counts_rows(table, 0)))
 
 
-def _gathered(table: Table, columns: list[int], name: str, shape: Shape) -> np.ndarray:
+def _gathered(table: DataTable, columns: list[int], name: str, shape: Shape) -> np.ndarray:
     size, width = math.prod(shape), _width(table, columns)
     if width != size:
         advice = "one row is one example, so transpose the data" if len(table) == size else ""

@@ -14,8 +14,8 @@ def is_unit(text: str) -> bool:
     return _UNIT.fullmatch(text) is not None
 
 
-def bare(name: str) -> str:
-    """Without a unit in brackets. Those of ball[0] and ball(x) hold no unit."""
+def without_unit(name: str) -> str:
+    """Remove a unit in brackets from a name. The brackets of ball[0] and ball(x) stay."""
     return _BRACKETED.sub("", name.strip())
 
 
@@ -24,9 +24,9 @@ def unit_in(name: str) -> str:
 
 
 def words_in(name: str) -> list[str]:
-    """goal_y, Goal Y and goalY all give goal and y."""
+    """Split a name into lower-case words: goal_y, Goal Y and goalY all give goal and y."""
     return re.findall(
-        r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[XYZ])(?=[A-Z][a-z])", " ", bare(name)).lower()
+        r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[XYZ])(?=[A-Z][a-z])", " ", without_unit(name)).lower()
     )
 
 
@@ -36,14 +36,14 @@ def axis_in(name: str) -> str:
 
 
 def order_by_axis(names: list[str]) -> list[int] | None:
-    """The places of the names with x before y before z, or None if they tell no axes."""
+    """Return the order that puts the names with x before y before z, or None if they tell no axes."""
     order = list(range(len(names)))
     axes = [axis_in(name) for name in names]
     if len(names) > 1 and all(axes) and len(set(axes)) == len(axes):
         return sorted(order, key=axes.__getitem__)
     # Names that differ in that one letter, as ypos and xpos or y2 and x2 do, change places among themselves.
     families: dict[tuple[str, str], dict[str, int]] = {}
-    for place, name in enumerate(bare(name).lower() for name in names):
+    for place, name in enumerate(without_unit(name).lower() for name in names):
         for letter in re.finditer("[xyz]", name):
             families.setdefault((name[: letter.start()], name[letter.end() :]), {})[letter[0]] = place
     related = [family for family in families.values() if len(family) > 1]

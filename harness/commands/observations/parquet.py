@@ -8,11 +8,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from harness.commands.observations.limits import check_binary, check_examples
-from harness.commands.observations.table import Table
+from harness.commands.observations.table import DataTable
 from harness.errors import InputError
 
 
-def read_parquet(path: Path) -> Table:
+def read_parquet(path: Path) -> DataTable:
     with pq.ParquetFile(path) as file:
         groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
         chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
@@ -25,7 +25,7 @@ def read_parquet(path: Path) -> Table:
     order = sorted(range(table.num_columns), key=lambda k: table.column_names[k] not in indices)
     names = [table.column_names[k] for k in order]
     columns = [_column(table.column(k).combine_chunks(), path, table.column_names[k]) for k in order]
-    return Table(str(path), ["index" if name.startswith("__index_level") else name for name in names], columns)
+    return DataTable(str(path), ["index" if name.startswith("__index_level") else name for name in names], columns)
 
 
 def _column(values: pa.Array, path: Path, name: str) -> np.ndarray:
@@ -34,7 +34,8 @@ def _column(values: pa.Array, path: Path, name: str) -> np.ndarray:
     while isinstance(values, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
         lengths = np.array(pc.list_value_length(values).fill_null(0))
         usual = int(np.bincount(lengths).argmax()) if len(lengths) else 0
-        for odd in np.flatnonzero(lengths != usual)[:1]:
+        if (lengths != usual).any():
+            odd = np.argmax(lengths != usual)
             row = odd * shape[0] // len(lengths) + 1
             raise InputError(f'{path}, row {row}, column "{name}": {lengths[odd]} values, where others have {usual}')
         values = values.flatten()

@@ -12,23 +12,23 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def is_number(text: str) -> bool:
-    """With either decimal mark."""
+    """Tell whether the text is a number, with either decimal mark."""
     return _NUMBER.fullmatch(text) is not None
 
 
-def plain(text: str) -> str:
+def ascii_signs(text: str) -> str:
     return text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     source: str
     names: list[str]
-    """Empty where a column has none."""
+    """The name of each column, which is empty if it has none."""
     columns: list[np.ndarray]
-    """Numbers or text, examples first. A column of a binary file may hold an array per example."""
+    """Each holds numbers or text, with a row per example. A column of a binary file may have more axes."""
     lines: list[int] | None = None
-    """Where each row stands in a text file."""
+    """The line number of each row, if the file is text."""
     decimal: str = "."
     ordered: bool = True
     """Whether the columns are in the order in which they were saved."""
@@ -43,13 +43,14 @@ class Table:
         return f'column "{self.names[column]}"' if self.names[column] else f"column {column + 1}"
 
     def numbers(self, column: int) -> np.ndarray:
-        """(examples, values), all finite."""
+        """Return a column as an array of shape (examples, values). Raises InputError unless all are finite."""
         cells = self.columns[column].reshape(len(self), -1)
         if cells.dtype.kind in "fiub":
             values = cells.astype(np.float64)
         else:
             values = np.array([self._value(str(cell)) for cell in cells.flat]).reshape(cells.shape)
-        for row, entry in np.argwhere(~np.isfinite(values))[:1]:
+        if not np.isfinite(values).all():
+            row, entry = np.argwhere(~np.isfinite(values))[0]
             which = self.heading(column)
             if cells.shape[1] > 1:
                 which = f"value {entry + 1}" + (f' of "{self.names[column]}"' if self.names[column] else "")

@@ -11,13 +11,13 @@ from typing import Any
 import openpyxl
 
 from harness.commands.observations import limits
-from harness.commands.observations.layout import Row, filled_rows, table_of
-from harness.commands.observations.table import Table, is_number, plain
+from harness.commands.observations.layout import TextRow, filled_rows, table_of
+from harness.commands.observations.table import DataTable, ascii_signs, is_number
 from harness.errors import InputError
 
 
-def read_workbook(path: Path, archive: zipfile.ZipFile) -> Table:
-    """The one visible sheet that holds a table of numbers."""
+def read_workbook(path: Path, archive: zipfile.ZipFile) -> DataTable:
+    """Read the one visible sheet that holds a table of numbers."""
     parts = [member for member in archive.infolist() if "/media/" not in member.filename]
     limits.check_text(path, sum(member.file_size for member in parts))
     calculates = any(re.search(rb"<(\w+:)?f[ >]", archive.read(part)) for part in parts if "sheets/" in part.filename)
@@ -45,11 +45,11 @@ def read_workbook(path: Path, archive: zipfile.ZipFile) -> Table:
     width = max(len(row.cells) for row in rows)
     limits.check_text(path, 8 * width * len(rows))
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
-    padded = [Row(row.line, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows]
+    padded = [TextRow(row.line, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows]
     return table_of(padded, f'{path}, sheet "{titles[0]}"')
 
 
-def _rows(sheet: Any, formulas: Any, source: str) -> Iterator[Row]:
+def _rows(sheet: Any, formulas: Any, source: str) -> Iterator[TextRow]:
     sheet.reset_dimensions()  # the size that a sheet declares may be wrong either way
     if formulas:
         formulas.reset_dimensions()
@@ -66,8 +66,8 @@ def _rows(sheet: Any, formulas: Any, source: str) -> Iterator[Row]:
         texts = [_text(cell.value) for cell in cells]
         while texts and not texts[-1]:
             texts.pop()
-        yield Row(line, texts)
+        yield TextRow(line, texts)
 
 
 def _text(value: object) -> str:
-    return "" if value is None else plain(str(value)).strip()
+    return "" if value is None else ascii_signs(str(value)).strip()

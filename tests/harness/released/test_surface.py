@@ -1,57 +1,43 @@
-"""What commit 7156832 offered, as its own code listed it in surface.json. All of it must keep working."""
+"""All that a release offered, as surface.py listed it with that release's own code, must keep working."""
 
-import inspect
 import json
+import runpy
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pytest
-import typer.main
 
+import analysis
 import methods
-import problems
-from analysis.schema import TABLES
-from harness.cli import app
-from harness.identity.fingerprints import plain
-from harness.planning import sweep
-from problems.options import options_of
+from harness import cli
 
-RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
-
-
-@pytest.mark.parametrize(("name", "released"), RELEASED["python"].items())
-def test_names_and_arguments(name, released):
-    found = resolve_name(name.replace(".", ":", 1))
-    if released is None:
-        return
-    now = {key: p for key, p in inspect.signature(found).parameters.items() if not key.startswith("_")}
-    for place, (argument, kind, default) in enumerate(released):
-        assert now[argument].kind.name == kind
-        assert default is None or repr(now[argument].default) == default
-        assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or list(now)[place] == argument
-    added = now.keys() - {argument for argument, _, _ in released}
-    assert all(now[argument].default is not inspect.Parameter.empty for argument in added)
+HERE = Path(__file__).parent
+surface = runpy.run_path(str(HERE / "surface.py"))["surface"]
+RELEASES = {path.stem.removeprefix("surface-"): json.loads(path.read_text()) for path in HERE.glob("surface-*.json")}
+# The two releases differ here, and the later one counts.
+del RELEASES["7156832"]["methods levenberg-marquardt(max_iterations)"]
 
 
-@pytest.mark.parametrize(("command", "flags"), RELEASED["flags"].items())
-def test_flags(command, flags):
-    assert set(flags) <= {flag for p in typer.main.get_command(app).commands[command].params for flag in p.opts}
+def breaks(released):
+    now = surface()
+    changed = {key for key, value in released.items() if now.get(key) != value}
+    added = {key for key in now.keys() - released.keys() if key.partition("(")[0] in released}
+    return changed | {key for key in added if now[key][1] == "required"}
 
 
-@pytest.mark.parametrize("package", [problems, methods])
-def test_options_take_their_released_values(package):
-    for name, options in RELEASED[package.__name__].items():
-        assert options.items() <= plain(options_of(package.get(name, **options))).items()
+@pytest.mark.parametrize("commit", ["7156832", "5f77251"])
+def test_names_arguments_defaults_flags_options_keys_and_columns(commit):
+    assert not breaks(RELEASES[commit])
 
 
-def test_sweep_keys_and_stored_columns():
-    for section, keys in RELEASED["sweep keys"].items():
-        assert set(keys) <= getattr(sweep, section).model_fields.keys()
-    for name, columns in RELEASED["columns"].items():
-        assert columns.items() <= {field.name: str(field.type) for field in TABLES[name]}.items()
-
-
-def test_a_task_has_its_released_attributes():
-    problem = problems.get("billiards")
-    task = methods.Task(problem, problem.sample(1, 0))
-    assert {"n", "d", "start", "low", "high", "context", "target", "rng", "least_squares", "network"} <= set(dir(task))
+def test_a_changed_default_and_a_lost_name_are_noticed(monkeypatch):
+    monkeypatch.setattr(cli.theory, "__defaults__", ("results/theory", 999, None, False))
+    monkeypatch.setattr(analysis.better_equal, "__defaults__", ("gd", "tolerance"))
+    monkeypatch.setattr(methods, "__all__", [name for name in methods.__all__ if name != "names"])
+    gd = type(methods.get("gd"))
+    monkeypatch.setattr(gd.__init__, "__defaults__", (True, *gd.__init__.__defaults__[1:]))
+    assert breaks(RELEASES["5f77251"]) == {
+        "jpobench theory(--seeds)",
+        "analysis.better_equal(baseline)",
+        "methods.names",
+        "methods gd(refine)",
+    }
