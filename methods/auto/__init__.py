@@ -1,1 +1,1 @@
-"""`auto`, the general solver: screening, local descents, and restarts for the examples still in doubt."""
+"""`auto`, the general solver: a multistart method with adaptive restarts. method.py gives its steps in order."""

@@ -1,4 +1,4 @@
-"""The steps of `auto`, in order."""
+"""The steps of `auto`, in order, and how its calls are divided among them."""
 
 import math
 from dataclasses import dataclass
@@ -7,62 +7,83 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from methods.auto.learning import Proposals
+from methods.auto.difficulty import first_descents, is_hard
+from methods.auto.learning import LearnedStarts
 from methods.auto.search import Search
-from methods.auto.triage import descend_once, is_hard
 from methods.base import Method
-from methods.descent.space import Landscape
+from methods.descent.scaled_task import ScaledTask
 from methods.task import Task
 
-SMALLEST_SET = 8
-"""Fewer examples still get the calls of this many, since they have no easy ones to save on."""
+MIN_FUNDED_EXAMPLES = 8
+"""Without a budget, a smaller set gets the calls of this many examples, since it has no easy ones to save on."""
 SEARCH_SHARE, HARD_SEARCH_SHARE = 0.94, 0.98
-"""Of the allowance. The rest is kept back for the last descent."""
-LAST_STEPS = 5
-"""Of a small allowance, more is kept back: enough for this many steps with measured curvature."""
-EXPLORING_SHARE = 0.6
-"""Of the calls left after the first descents. The rest is kept back for roaming."""
+"""The search may use this share of the calls, on an ordinary and on a hard set. The final descent gets the rest."""
+MIN_FINAL_STEPS = 5
+"""If the rest would not pay for this many Gauss-Newton steps, the search gives up to a quarter of its calls."""
+RESTART_SHARE = 0.6
+"""Restarts may use this share of the calls that the first descents leave. Basin hopping gets the rest."""
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Descents and restarts, with the calls spent where doubt remains. On a hard problem it learns where to start."""
+    """Descents, and restarts for the examples that may not be solved yet. On a hard problem it learns where to start.
+
+    This is a multistart method around the descent of `gauss-newton`. It first classifies the set by a sample of its
+    examples. An easy set gets one descent for most examples. An ordinary set gets rounds of restarts, from strategies
+    that are chosen by their success, and then basin hopping. A hard set gets many short descents, from starts that a
+    mixture density network proposes. A final descent takes each example to full precision.
+
+    Parameters
+    ----------
+    calls : int, optional
+        The calls that it may spend per example, on average. The default is the budget. Without a budget, it is
+        between 250 and 400 for each parameter, and at least 300.
+    confine : bool, default False
+        Whether the ranges are hard bounds. Otherwise restarts may leave them by 15%, and the final descent by any
+        distance.
+    share : bool, default True
+        Whether the examples share simulations, solutions, the network, the strategies' statistics and spare calls.
+    refine : bool, default False
+        Whether BFGS goes on from the result.
+    """
 
     name = "auto"
     version = 2
 
     calls: PositiveInt | None = None
-    """The allowance per example, on average. By default the budget, or else from 300 to 400 d."""
     confine: bool = False
-    """Whether the ranges are hard bounds. Otherwise descents may leave them."""
     share: bool = True
-    """Whether examples help each other, with their simulations, solutions, experience and spare calls."""
 
     def solve(self, task: Task) -> Tensor:
-        allowance = task.calls_left
-        if self.calls is not None:
-            allowance = min(allowance, self.calls * task.n)
-        elif math.isinf(allowance):
-            allowance = max(300, 250 * task.d, min(33 * task.d, 400) * task.d) * max(task.n, SMALLEST_SET)
+        allowance = self._allowance(task)
         with np.errstate(all="ignore"), task.limit(allowance):
-            search = Search(Landscape.of(task, self.confine), self.share)
+            search = Search(ScaledTask(task, self.confine), self.share)
             hard = False
             with task.limit(SEARCH_SHARE * allowance):
-                if not (hard := is_hard(search)):
-                    lacking = LAST_STEPS * (task.d + 2) * task.n - (1 - SEARCH_SHARE) * allowance
-                    with task.limit(task.calls_left - float(np.clip(lacking, 0, task.calls_left / 4))):
-                        _search(search)
+                hard = is_hard(search)
+                if not hard:
+                    _search_ordinary_set(search, allowance)
             if hard:
                 with task.limit(HARD_SEARCH_SHARE * task.calls_left):
-                    search.take_as_hard(Proposals(search.landscape) if self.share else None)
-                    search.explore()
-            return search.polish()
-        return task.best_x
+                    search.switch_to_hard(LearnedStarts(search.scaled) if self.share else None)
+                    search.run_rounds()
+            return search.final_descent()
+        return task.best_x  # the final descent ran out of calls
+
+    def _allowance(self, task: Task) -> float:
+        if self.calls is not None:
+            return min(task.calls_left, self.calls * task.n)
+        if math.isfinite(task.calls_left):
+            return task.calls_left
+        return max(300, 250 * task.d, min(33 * task.d, 400) * task.d) * max(task.n, MIN_FUNDED_EXAMPLES)
 
 
-def _search(search: Search) -> None:
-    descend_once(search)
-    with search.task.limit(EXPLORING_SHARE * search.task.calls_left):
-        search.explore()
-    search.roam()
-    search.explore()  # with what a smooth landscape has left over
+def _search_ordinary_set(search: Search, allowance: float) -> None:
+    task = search.task
+    shortfall = MIN_FINAL_STEPS * (task.d + 2) * task.n - (1 - SEARCH_SHARE) * allowance
+    with task.limit(task.calls_left - float(np.clip(shortfall, 0, task.calls_left / 4))):
+        first_descents(search)
+        with task.limit(RESTART_SHARE * task.calls_left):
+            search.run_rounds()
+        search.basin_hopping()
+        search.run_rounds()  # basin hopping ends early on a smooth loss, and leaves calls over

@@ -1,4 +1,4 @@
-"""Rounds of restarts, each for the examples whose best point is still in doubt."""
+"""The multistart search: rounds of restarts, basin hopping and the final descent."""
 
 import math
 from typing import NamedTuple
@@ -7,170 +7,194 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from methods.auto.doubt import Doubt
-from methods.auto.gradual import Gradual
-from methods.auto.learning import Proposals
-from methods.auto.starts import Starts
-from methods.auto.turns import Turns, Way
-from methods.descent.space import Landscape
-from methods.descent.trust_region import FIRST_RADIUS, Descents, Ends, converge, in_blocks
+from methods.auto.continuation import with_continuation
+from methods.auto.learning import LearnedStarts
+from methods.auto.selection import Strategy, StrategySelector
+from methods.auto.stopping import StoppingRule
+from methods.auto.strategies import Strategies
+from methods.descent.scaled_task import ScaledTask
+from methods.descent.trust_region import INITIAL_RADIUS, Descents, Endpoints, converge, run_in_blocks
 from methods.machinery.history import is_level, lowest_rows
 from methods.machinery.meter import to_numpy
 
-LARGEST_SHARE = 32
+MAX_CALLS_RATIO = 32
 """No example gets more than this many times the average allowance."""
-ROAMING_ROUNDS = 24
-FRUITLESS_RESTARTS = 200
-"""After so many with no gain at all, confirmed losses are believed."""
-HARD_ROUND = 512
-"""Descents in a round on a hard problem: enough for a batch, and few enough to build on each other."""
+MAX_RESTARTS_PER_ROUND = 24
+"""A round restarts each of its examples at most this many times."""
+HARD_ROUND_SIZE = 512
+"""A round on a hard set has about this many descents: enough to fill a batch, and few enough to build on each other."""
+MAX_FAILED_RESTARTS = 200
+"""If this many restarts fail and none has ever succeeded, confirmed losses are accepted."""
+BASIN_HOPPING_ROUNDS = 24
+"""Basin hopping tries each kind of perturbation at most this many times."""
 
 
-class Pace(NamedTuple):
-    """How descents are run."""
-
-    lap: int
-    """Steps after which one is dropped if it is too slow."""
+class DescentSettings(NamedTuple):
+    pruning_interval: int
+    """After each run of this many steps, descents that are too slow are terminated."""
     patience: float
-    """The laps within which it must be able to catch up with its example's best."""
+    """A descent is too slow if, at its present rate, it needs more intervals than this to reach the incumbent."""
     radius: float
     margin: float
     tolerance: float
 
 
 class Search:
-    def __init__(self, landscape: Landscape, sharing: bool) -> None:
-        self.landscape, self.task, self.sharing = landscape, landscape.task, sharing
-        self._allowance, self._began = self.task.calls_left, self.task.calls
-        self.doubt, self.starts, self._turns = Doubt(landscape, sharing), Starts(landscape, sharing), Turns(sharing)
-        starts = self.starts
-        self._ways: list[Way] = [starts.screened, starts.scanned, starts.hopped, starts.anywhere]
-        self._ways += [starts.borrowed, starts.echoed] if sharing else []
-        self._pace = Pace(5 + min(self.task.d, 40), 20, FIRST_RADIUS, landscape.space.margin, self.doubt.tolerance)
-        self._is_hard, self._fruitless = False, 0.0
-        self._cost, self._spent = 1.0, np.ones(self.task.n)
-        """Calls of a recent descent, and of each example so far."""
-        self._held, self._held_loss = np.zeros((self.task.n, self.task.d)), np.full(self.task.n, np.inf)
-        """Where the first descent ended that nothing has beaten."""
-        self.has_begun = np.zeros(self.task.n, bool)
+    """The state of the search. An example's incumbent is its best point so far, and `index` always lists examples."""
 
-    def begin(self, index: np.ndarray) -> None:
-        """One descent from each example's start, and one from its best screened point."""
-        self.has_begun[index] = True
-        self.restart(index, [self.starts.given])
-        index = index[~self.doubt.exact[index]]
+    def __init__(self, scaled: ScaledTask, sharing: bool) -> None:
+        task = scaled.task
+        self.scaled, self.task, self.sharing = scaled, task, sharing
+        self._allowance, self._initial_calls = task.calls_left, task.calls
+        self.stopping = StoppingRule(scaled, sharing)
+        self.strategies = strategies = Strategies(scaled, sharing)
+        self._selector = StrategySelector(adaptive=sharing)
+        self._portfolio: list[Strategy] = [
+            strategies.best_screened,
+            strategies.coordinate_scan,
+            strategies.medium_perturbation,
+            strategies.quasi_random,
+        ]
+        if sharing:
+            self._portfolio += [strategies.other_solution, strategies.reused_displacement]
+        interval = 5 + min(task.d, 40)
+        self._settings = DescentSettings(interval, 20, INITIAL_RADIUS, strategies.margin, self.stopping.tolerance)
+        self._hard, self._failed_restarts = False, 0.0
+        self._descent_cost, self._calls_spent = 1.0, np.ones(task.n)
+        # For each example, this is the earliest endpoint that no later one has improved on significantly.
+        self._earliest_u, self._earliest_loss = np.zeros((task.n, task.d)), np.full(task.n, np.inf)
+        self.started = np.zeros(task.n, bool)
+
+    def start(self, index: np.ndarray) -> None:
+        """Descend from each example's initial guess and, unless that fits exactly, from its best screened point."""
+        self.started[index] = True
+        self.restart(index, [self.strategies.initial_guess])
+        index = index[~self.stopping.exact[index]]
         self.screen(index)
-        self.restart(index, [self.starts.screened])
+        self.restart(index, [self.strategies.best_screened])
 
     def screen(self, index: np.ndarray, count: int | None = None) -> None:
         count = count or max(1, int(min(16 * self.task.d, 128, self._allowance / (4 * self.task.n))))
-        self.starts.screen(index, count)
-        self._spent[index] += count
+        self.strategies.screening.add_points(index, count)
+        self._calls_spent[index] += count
 
-    def take_as_hard(self, proposals: Proposals | None) -> None:
-        """From now on: many short descents, which are dropped as soon as they fall behind, and other starts."""
-        starts, self._is_hard, self._turns = self.starts, True, Turns(self.sharing, least_gain=0.03)
-        self._pace = Pace(3 + self.task.d // 3, 3, 3 * FIRST_RADIUS, 0.0, max(1e-6, self.doubt.tolerance))
-        fresh = proposals.sampled if proposals else starts.anywhere
-        self._ways = [
-            fresh,
-            starts.crossed(fresh, contiguous=True),
-            starts.crossed(fresh, contiguous=False),
-            starts.leapt,
+    def switch_to_hard(self, learned: LearnedStarts | None) -> None:
+        """Change to short descents with early pruning, and to the strategies for a hard set. Restart each example."""
+        strategies, tolerance = self.strategies, max(1e-6, self.stopping.tolerance)
+        self._hard, self._selector = True, StrategySelector(adaptive=self.sharing, min_reward=0.03)
+        self._settings = DescentSettings(3 + self.task.d // 3, 3, 3 * INITIAL_RADIUS, 0.0, tolerance)
+        sample = learned.sample if learned else strategies.quasi_random
+        mutations = [
+            strategies.crossover(sample, contiguous=True),
+            strategies.crossover(sample, contiguous=False),
+            strategies.large_perturbation,
         ]
-        self.restart(self.doubt.open, [proposals.likeliest if proposals else starts.given])
-        if proposals:
-            self._ways[1:] = map(proposals.likeliest_of, self._ways[1:])
+        if learned:
+            mutations = [learned.most_likely_of(mutation) for mutation in mutations]
+        self._portfolio = [sample, *mutations]
         if self.task.least_squares:
-            self._ways.append(Gradual(self.landscape, fresh if proposals else starts.near_given))
+            self._portfolio.append(with_continuation(self.scaled, sample if learned else strategies.perturbed_guess))
+        self.restart(self.stopping.unfinished, [learned.prediction if learned else strategies.initial_guess])
 
-    def explore(self) -> None:
-        """Rounds, until nothing is in doubt."""
+    def run_rounds(self) -> None:
+        """Run rounds of restarts until the stopping rule, or the limit on an example's calls, leaves no example."""
         task, count = self.task, 1
-        most_each = (LARGEST_SHARE if self.sharing else 1) * self._allowance / task.n
-        while (self._spent < most_each).any():
-            is_late = task.calls - self._began > self._allowance / 3 or self._fruitless >= FRUITLESS_RESTARTS
-            index = self.doubt.remaining(trusting=(is_late or bool(self.doubt.settled.any())) and not self._is_hard)
-            if not len(index := index[self._spent[index] < most_each]):
+        max_calls = (MAX_CALLS_RATIO if self.sharing else 1) * self._allowance / task.n
+        while (self._calls_spent < max_calls).any():
+            index = self.stopping.to_restart(accept_confirmed=self._accepts_confirmed())
+            index = index[self._calls_spent[index] < max_calls]
+            if not len(index):
                 break
-            # Rounds grow, so that a few hard examples still fill a batch, but never take all that is left.
-            affordable = min(task.calls_left, (most_each - self._spent[index]).sum()) / (3 * self._cost)
-            index = index[: max(1, int(task.calls_left / (3 * self._cost)))]
-            widest = HARD_ROUND / len(index) if self._is_hard else 24
-            count = max(1, int(min(2 * count, widest, 24, affordable / len(index))))
-            self.round(index, count)
+            # Rounds double in size, so that a few examples still fill a batch, but use at most a third of the calls.
+            affordable = min(task.calls_left, (max_calls - self._calls_spent[index]).sum()) / (3 * self._descent_cost)
+            index = index[: max(1, int(task.calls_left / (3 * self._descent_cost)))]
+            descents = min(affordable, HARD_ROUND_SIZE) if self._hard else affordable
+            count = max(1, int(min(2 * count, MAX_RESTARTS_PER_ROUND, descents / len(index))))
+            self.run_round(index, count)
 
-    def round(self, index: np.ndarray, count: int) -> None:
-        """So many restarts of each example, in the ways whose turn it is."""
-        chosen = [self._turns.next(self._ways, self._cost) for _ in range(count)]
-        if self.starts.screened in chosen:
-            self.screen(index, math.ceil(chosen.count(self.starts.screened) * self._cost))
+    def _accepts_confirmed(self) -> bool:
+        """Tell whether the search has gone on for long enough to take a confirmed, inexact loss for noise."""
+        late = self.task.calls - self._initial_calls > self._allowance / 3
+        easy = bool(self.stopping.accepted.any())
+        return not self._hard and (late or easy or self._failed_restarts >= MAX_FAILED_RESTARTS)
+
+    def run_round(self, index: np.ndarray, count: int) -> None:
+        """Restart each example `count` times, with the strategies that the selector chooses."""
+        chosen = [self._selector.choose(self._portfolio, self._descent_cost) for _ in range(count)]
+        if screened := chosen.count(self.strategies.best_screened):
+            self.screen(index, math.ceil(screened * self._descent_cost))
         self.restart(index, chosen)
 
-    def restart(self, index: np.ndarray, ways: list[Way]) -> None:
-        """One descent per way and example."""
+    def restart(self, index: np.ndarray, chosen: list[Strategy]) -> None:
+        """Run one descent for each strategy and example, as one batch, and update all statistics."""
         if not len(index):
             return
-        task, doubt, incumbents = self.task, self.doubt, self.starts.incumbents(index)
-        began, before, starts, calls = task.calls, doubt.loss, [], []
-        for way in ways:
-            earlier = task.calls
-            starts.append(way(index))
-            calls.append(task.calls - earlier)
-        rows = np.tile(index, len(ways))
-        u, loss, steps = self.descend(np.concatenate(starts), rows)
-        doubt.note(rows[steps > 1], loss[steps > 1], before)
-        won = doubt.beats(loss, before[rows])
-        self.starts.note(u, rows, (u - np.tile(incumbents, (len(ways), 1)))[won])
-        for place, way in enumerate(ways):
-            own = slice(place * len(index), (place + 1) * len(index))
-            spent = calls[place] + (task.calls - began - sum(calls)) * steps[own].sum() / steps.sum()
-            self._turns.note(way, spent, before[index], np.where(won, loss, np.inf)[own])
-        if self.starts.given not in ways:
-            self._fruitless = -math.inf if won.any() else self._fruitless + len(rows) * max(1, task.d / 16)
-        self._cost = (self._cost + (task.calls - began) / len(rows)) / 2
-        np.add.at(self._spent, rows, steps * (task.calls - began) / steps.sum())
+        task, incumbents, previous_loss = self.task, self.strategies.incumbents(index), self.stopping.best_loss
+        initial_calls, starts, start_costs = task.calls, [], []
+        for strategy in chosen:
+            calls = task.calls
+            starts.append(strategy(index))
+            start_costs.append(task.calls - calls)
+        rows = np.tile(index, len(chosen))
+        u, loss, evaluations = self.descend(np.concatenate(starts), rows)
+        cost = task.calls - initial_calls
 
-    def descend(self, u: np.ndarray, index: np.ndarray) -> Ends:
-        """A descent that is too slow to catch up with its example's best is dropped."""
-        doubt, pace = self.doubt, self._pace
+        self.stopping.record(rows[evaluations > 1], loss[evaluations > 1], previous_loss)
+        improved = self.stopping.improves(loss, previous_loss[rows])
+        self.strategies.screening.discard_near(u, rows)
+        self.strategies.record_displacements((u - np.tile(incumbents, (len(chosen), 1)))[improved])
+        for position, strategy in enumerate(chosen):
+            own = slice(position * len(index), (position + 1) * len(index))
+            own_cost = start_costs[position] + (cost - sum(start_costs)) * evaluations[own].sum() / evaluations.sum()
+            self._selector.record(strategy, own_cost, previous_loss[index], np.where(improved, loss, np.inf)[own])
+        if self.strategies.initial_guess not in chosen:
+            self._failed_restarts += -math.inf if improved.any() else len(rows) * max(1, task.d / 16)
+        self._descent_cost = (self._descent_cost + cost / len(rows)) / 2
+        np.add.at(self._calls_spent, rows, evaluations * cost / evaluations.sum())
 
-        def race(descents: Descents) -> None:
-            descents.aim()
-            for _ in range(math.ceil((30 + 20 * self.task.d) / pace.lap)):
-                before = descents.loss.copy()
-                descents.advance(pace.lap, pace.tolerance, measuring=not self._is_hard)
-                if not descents.keep(
-                    descents.loss - doubt.loss[descents.index] <= pace.patience * (before - descents.loss)
-                ):
+    def descend(self, u: np.ndarray, index: np.ndarray) -> Endpoints:
+        """Descend from the rows of u, and terminate early the descents that will not reach their incumbent's loss."""
+        stopping, settings = self.stopping, self._settings
+
+        def run(descents: Descents) -> None:
+            descents.set_objective()
+            for _ in range(math.ceil((30 + 20 * self.task.d) / settings.pruning_interval)):
+                previous_loss = descents.loss.copy()
+                descents.iterate(settings.pruning_interval, settings.tolerance, gauss_newton=not self._hard)
+                gap = descents.loss - stopping.best_loss[descents.index]
+                fast_enough = gap <= settings.patience * (previous_loss - descents.loss)
+                descents.running = descents.running[fast_enough[descents.running]]
+                if not len(descents.running):
                     break
 
-        ends, losses, steps = in_blocks(self.landscape, u, index, pace.margin, race, pace.radius)
-        lowest = lowest_rows(index, losses)
-        lowest = lowest[doubt.beats(losses[lowest], self._held_loss[index[lowest]])]
-        self._held[index[lowest]], self._held_loss[index[lowest]] = ends[lowest], losses[lowest]
-        return Ends(ends, losses, steps)
+        ends = run_in_blocks(self.scaled, u, index, run, margin=settings.margin, radius=settings.radius)
+        best = lowest_rows(index, ends.loss)
+        best = best[stopping.improves(ends.loss[best], self._earliest_loss[index[best]])]
+        self._earliest_u[index[best]], self._earliest_loss[index[best]] = ends.u[best], ends.loss[best]
+        return ends
 
-    def roam(self) -> None:
-        """A rough landscape has many small minima in each basin. Try those nearby, for as long as that pays."""
-        for way in [self.starts.echoed] * self.sharing + [self.starts.nudged]:
-            for _ in range(ROAMING_ROUNDS):
-                index, before = self.doubt.open, self.doubt.loss
+    def basin_hopping(self) -> None:
+        """Descend from points near the incumbents for as long as any example improves (monotonic basin hopping)."""
+        stopping, strategies = self.stopping, self.strategies
+        shared: list[Strategy] = [strategies.reused_displacement] if self.sharing else []
+        for strategy in (*shared, strategies.small_perturbation):
+            for _ in range(BASIN_HOPPING_ROUNDS):
+                index, previous_loss = stopping.unfinished, stopping.best_loss
                 if not len(index):
                     return
-                self.descend(way(index), index)
-                if not (self.doubt.loss < before - max(self.doubt.tolerance, 1e-7) * np.abs(before)).any():
+                self.descend(strategy(index), index)
+                if not (stopping.best_loss < previous_loss - max(stopping.tolerance, 1e-7) * abs(previous_loss)).any():
                     break
 
-    def polish(self) -> Tensor:
-        """The answers, after a last descent to full precision.
+    def final_descent(self) -> Tensor:
+        """Descend to full precision, and return the answers.
 
-        Among equally good ones, the first that was found stands: it is the one that the user's start leads to.
+        Of equally good minima the earliest is kept, because that is the one to which the user's start leads.
         """
-        task, index = self.task, self.doubt.open
-        is_beaten = self.doubt.beats(self.doubt.loss[index], self._held_loss[index])
-        starts = np.where(is_beaten[:, None], self.starts.incumbents(index), self._held[index])
-        ends, losses, _ = converge(self.landscape, starts, index)
-        x, stands = to_numpy(task.best_x), is_level(losses, self.doubt.loss[index], self.landscape.eps)
-        x[index[stands]] = self.landscape.space.to_physical(ends[stands])
-        return torch.from_numpy(x).to(task.low)
+        stopping, index = self.stopping, self.stopping.unfinished
+        superseded = stopping.improves(stopping.best_loss[index], self._earliest_loss[index])
+        starts = np.where(superseded[:, None], self.strategies.incumbents(index), self._earliest_u[index])
+        ends = converge(self.scaled, starts, index)
+        x, as_good = to_numpy(self.task.best_x), is_level(ends.loss, stopping.best_loss[index], self.scaled.eps)
+        x[index[as_good]] = self.scaled.to_physical(ends.u[as_good])
+        return torch.from_numpy(x).to(self.task.low)

@@ -1,1 +1,1 @@
-"""The batched local search that `gauss-newton` and `auto` share."""
+"""The batched trust-region method that `gauss-newton`, `auto` and `descend` share."""

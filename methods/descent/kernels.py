@@ -1,4 +1,4 @@
-"""The linear algebra of a step, compiled: LAPACK spends longer on a call than a small matrix takes."""
+"""The linear algebra of a step. It is compiled, because for small matrices LAPACK's overhead exceeds the work."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from numba import njit
 
 from problems.compiled.cache import kernel
 
-_REORDERED: Any = {"reassoc", "contract"}
-_helper = njit(error_model="numpy", fastmath=_REORDERED)
+_FAST_MATH: Any = {"reassoc", "contract"}
+_helper = njit(error_model="numpy", fastmath=_FAST_MATH)
 
 
 @_helper
@@ -20,8 +20,8 @@ def _dot(a: Any, b: Any, count: int) -> float:
 
 
 @_helper
-def _factor(matrix: Any, damping: float, free: Any, count: int, lower: Any) -> bool:
-    """Cholesky's factor of the free rows and columns, with the inverse on its diagonal."""
+def _cholesky(matrix: Any, damping: float, free: Any, count: int, lower: Any) -> bool:
+    """Factorise the free part of matrix + damping I, or return False. The diagonal of `lower` holds reciprocals."""
     for i in range(count):
         for j in range(i):
             lower[i, j] = (matrix[free[i], free[j]] - _dot(lower[i], lower[j], j)) * lower[j, j]
@@ -33,13 +33,13 @@ def _factor(matrix: Any, damping: float, free: Any, count: int, lower: Any) -> b
 
 
 @_helper
-def _forwards(lower: Any, vector: Any, count: int) -> None:
+def _solve_lower(lower: Any, vector: Any, count: int) -> None:
     for i in range(count):
         vector[i] = (vector[i] - _dot(lower[i], vector, i)) * lower[i, i]
 
 
 @_helper
-def _backwards(lower: Any, vector: Any, count: int) -> None:
+def _solve_upper(lower: Any, vector: Any, count: int) -> None:
     for i in range(count - 1, -1, -1):
         vector[i] *= lower[i, i]
         for k in range(i):
@@ -47,58 +47,59 @@ def _backwards(lower: Any, vector: Any, count: int) -> None:
 
 
 @kernel("void(f8[:, :, ::1], intp[::1], f8[:, ::1], b1[:, ::1], f8[::1], f8[:, ::1])")
-def damped_steps(curvature: Any, rows: Any, gradient: Any, is_free: Any, radius: Any, steps: Any) -> None:
-    """About each quadratic model's lowest point within its radius (Moré and Sorensen, 1983)."""
+def trust_region_steps(hessians: Any, rows: Any, gradient: Any, is_free: Any, radius: Any, steps: Any) -> None:
+    """Solve each trust-region subproblem approximately, by the iteration of Moré and Sorensen (1983)."""
     d = gradient.shape[1]
-    lower, step, along, free = np.empty((d, d)), np.empty(d), np.empty(d), np.empty(d, np.intp)
+    lower, step, solved, free = np.empty((d, d)), np.empty(d), np.empty(d), np.empty(d, np.intp)
     for k in range(len(rows)):
-        count, slope, largest = 0, 0.0, 0.0
+        count, gradient_norm, largest = 0, 0.0, 0.0
         for i in range(d):
             steps[k, i] = 0
             if is_free[k, i]:
                 free[count] = i
-                count, slope = count + 1, np.hypot(slope, gradient[k, i])
-                largest = max(largest, curvature[rows[k], i, i])
-        damping = slope / 4  # or noise would steer along directions that change nothing
-        for _ in range(12 if slope > 0 else 0):
-            if not _factor(curvature[rows[k]], damping, free, count, lower):
+                count, gradient_norm = count + 1, np.hypot(gradient_norm, gradient[k, i])
+                largest = max(largest, hessians[rows[k], i, i])
+        damping = gradient_norm / 4  # without it, noise would decide the step where the Hessian is singular
+        for _ in range(12 if gradient_norm > 0 else 0):
+            if not _cholesky(hessians[rows[k]], damping, free, count, lower):
                 damping = max(10 * damping, 1e-15 * largest)
                 continue
             for i in range(count):
                 step[i] = -gradient[k, free[i]]
-            _forwards(lower, step, count)
-            _backwards(lower, step, count)
+            _solve_lower(lower, step, count)
+            _solve_upper(lower, step, count)
             length = np.sqrt(_dot(step, step, count))
             for i in range(count):
-                steps[k, free[i]], along[i] = step[i] * min(1.0, radius[k] / length), step[i]
+                steps[k, free[i]], solved[i] = step[i] * min(1.0, radius[k] / length), step[i]
             if length <= 1.2 * radius[k]:
                 break
-            _forwards(lower, along, count)  # Newton's method on 1 / length, which comes at the radius from outside
-            damping += (length / radius[k] - 1) * length**2 / _dot(along, along, count)
+            # Newton's method on the secular equation 1 / length = 1 / radius approaches the root from below.
+            _solve_lower(lower, solved, count)
+            damping += (length / radius[k] - 1) * length**2 / _dot(solved, solved, count)
 
 
 @kernel("void(f8[:, :, ::1], intp[::1], f8[:, ::1], f8[:, ::1])")
-def products(curvature: Any, rows: Any, vectors: Any, out: Any) -> None:
+def matrix_vector_products(hessians: Any, rows: Any, vectors: Any, out: Any) -> None:
     for k in range(len(rows)):
         for i in range(out.shape[1]):
-            out[k, i] = _dot(curvature[rows[k], i], vectors[k], out.shape[1])
+            out[k, i] = _dot(hessians[rows[k], i], vectors[k], out.shape[1])
 
 
 @kernel("void(f8[:, :, ::1], intp[::1], f8[:, ::1], f8[:, ::1])")
-def update(curvature: Any, rows: Any, steps: Any, changes: Any) -> None:
-    """The BFGS update, with Powell's damping to keep it positive."""
+def damped_bfgs_update(hessians: Any, rows: Any, steps: Any, changes: Any) -> None:
+    """Update each B by BFGS for its step s and gradient change y. Powell's damping keeps B positive definite."""
     d = steps.shape[1]
-    gained, lost = np.empty(d), np.empty(d)
+    added, removed = np.empty(d), np.empty(d)
     for k in range(len(rows)):
-        matrix, step = curvature[rows[k]], steps[k]
+        matrix, step = hessians[rows[k]], steps[k]
         for i in range(d):
-            lost[i] = _dot(matrix[i], step, d)
-        modelled, seen = _dot(step, lost, d), _dot(step, changes[k], d)
-        trust = 0.8 * modelled / (modelled - seen) if seen < 0.2 * modelled else 1.0
-        up, down = 1 / np.sqrt(trust * seen + (1 - trust) * modelled), 1 / np.sqrt(modelled)
+            removed[i] = _dot(matrix[i], step, d)
+        sbs, sy = _dot(step, removed, d), _dot(step, changes[k], d)
+        theta = 0.8 * sbs / (sbs - sy) if sy < 0.2 * sbs else 1.0
+        up, down = 1 / np.sqrt(theta * sy + (1 - theta) * sbs), 1 / np.sqrt(sbs)
         for i in range(d):
-            gained[i], lost[i] = (trust * changes[k, i] + (1 - trust) * lost[i]) * up, lost[i] * down
-        if np.isfinite(_dot(gained, gained, d) + _dot(lost, lost, d)):
+            added[i], removed[i] = (theta * changes[k, i] + (1 - theta) * removed[i]) * up, removed[i] * down
+        if np.isfinite(_dot(added, added, d) + _dot(removed, removed, d)):
             for i in range(d):
                 for j in range(d):
-                    matrix[i, j] += gained[i] * gained[j] - lost[i] * lost[j]
+                    matrix[i, j] += added[i] * added[j] - removed[i] * removed[j]

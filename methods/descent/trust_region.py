@@ -1,8 +1,8 @@
-"""Many local searches at once: damped quasi-Newton steps within a trust radius.
+"""A trust-region method that runs many descents as one batch.
 
-For least squares, the curvature can be measured (Gauss-Newton, d + 1 calls) while the loss falls quickly, and
-updated by BFGS (no call) otherwise, after Fletcher and Xu (1987). So a descent converges quadratically where the
-data can be fitted exactly, and superlinearly where they cannot.
+For least squares it is the hybrid of Fletcher and Xu (1987): the Hessian is the Gauss-Newton matrix (d + 1 calls)
+while the loss falls quickly, and is updated by BFGS (no call) otherwise. So it converges quadratically where the
+residual vanishes, and superlinearly where it does not. Bounds are kept by an active set and by projecting the step.
 """
 
 from collections.abc import Callable
@@ -10,135 +10,143 @@ from typing import NamedTuple
 
 import numpy as np
 
-from methods.descent.curvature import MOST_FOR_A_MATRIX, Dense, Limited, dot
-from methods.descent.space import Landscape
+from methods.descent.hessians import DenseBFGS, LimitedMemoryBFGS, dot
+from methods.descent.scaled_task import ScaledTask
 from methods.machinery.history import is_level
 from methods.machinery.meter import OutOfCalls
 from methods.machinery.objective import OtherLoss
 
-FIRST_RADIUS = 0.05
-"""In the unit cube: short enough to stay in the basin, and doubled while the model holds."""
-SOFTNESS = 0.02
-"""Of the first curvature. BFGS mends one that is too soft far sooner than one that is too stiff."""
-QUICK_FALL = 0.2
-"""A step that removes this share of the loss suggests that Gauss-Newton's model holds."""
-BLOCK_ENTRIES = 2**22
-"""Of the curvatures that are held at once."""
-LARGEST_BLOCK = 2048
+INITIAL_RADIUS = 0.05
+"""The first trust radius, in the unit cube, is short enough to keep a descent in the basin of its start."""
+INITIAL_HESSIAN_SCALE = 0.02
+"""The first Hessian is this times |gradient| / radius. BFGS corrects one that is too small sooner than a large one."""
+FAST_REDUCTION = 0.2
+"""A step that removes this share of the loss suggests a small residual, for which Gauss-Newton is accurate."""
+MAX_DENSE_PARAMETERS = 64
+"""With more parameters than this, L-BFGS takes the place of full matrices and of Gauss-Newton."""
+MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES = 2048, 2**22
+"""A block has at most this many descents, and their Hessians have at most about this many entries."""
 
 
-class Ends(NamedTuple):
+class Endpoints(NamedTuple):
     u: np.ndarray
     loss: np.ndarray
-    steps: np.ndarray
+    evaluations: np.ndarray
 
 
-def in_blocks(
-    landscape: Landscape,
+class Descents:
+    """One descent from each row of `u`, on example `index[row]`, that stays within `margin` of the unit cube.
+
+    `set_objective` starts them and `iterate` advances them. `running` lists the rows that have not stopped.
+    """
+
+    def __init__(self, scaled: ScaledTask, u: np.ndarray, index: np.ndarray, margin: float, radius: float) -> None:
+        count = len(u)
+        self._scaled, self._margin, self._initial_radius = scaled, margin, radius
+        self.u, self.index, self.loss = u.copy(), index, np.full(count, np.inf)
+        self.running, self.evaluations = np.arange(count), np.ones(count)
+        self._hessian: DenseBFGS | LimitedMemoryBFGS | None = None
+        self._hessian_age = np.zeros(count)
+
+    def set_objective(self, objective: OtherLoss | None = None) -> None:
+        """Start, or go on, with this objective or else the task's loss. The Hessian is kept and the radius reset."""
+        count, d = self.u.shape
+        self._objective = objective
+        self.loss, self._gradient = self._scaled.loss_and_gradient(self.u, self.index, objective)
+        gradient_norm = np.sqrt(dot(self._gradient, self._gradient))
+        if self._hessian is None:
+            kind = DenseBFGS if d <= MAX_DENSE_PARAMETERS else LimitedMemoryBFGS
+            self._hessian = kind(INITIAL_HESSIAN_SCALE * gradient_norm / self._initial_radius, d)
+        self._radius, self._gauss_newton_due = np.full(count, self._initial_radius), np.ones(count, bool)
+        self.running = np.flatnonzero((gradient_norm > 0) & (gradient_norm < np.inf))
+
+    def iterate(self, steps: int, tolerance: float, *, gauss_newton: bool) -> None:
+        """Take up to `steps` steps. A descent stops once its predicted reduction is under `tolerance` of its loss."""
+        for _ in range(steps):
+            if not len(self.running):
+                break
+            if gauss_newton:
+                self._refresh_hessians()
+            self._step(tolerance)
+
+    def _refresh_hessians(self) -> None:
+        rows = self.running[self._gauss_newton_due[self.running]]
+        if len(rows) and self._scaled.task.least_squares and isinstance(self._hessian, DenseBFGS):
+            self._hessian.matrices[rows] = self._scaled.gauss_newton_hessians(self.u[rows], self.index[rows])
+            self._hessian_age[rows] = 0
+
+    def _step(self, tolerance: float) -> None:
+        assert self._hessian is not None
+        rows, margin, eps, d = self.running, self._margin, self._scaled.eps, self.u.shape[1]
+        u, loss, gradient, radius = self.u[rows], self.loss[rows], self._gradient[rows], self._radius[rows]
+        half_width = 0.5 + margin - 1e-15  # a projected step lands on the bound only to rounding
+        free = (np.abs(u - 0.5) < half_width) | ((u - 0.5) * gradient > 0)
+        step = self._hessian.step(rows, gradient, free, radius).clip(-margin - u, 1 + margin - u)
+        predicted, length = np.abs(self._hessian.predicted_reduction(rows, gradient, step)), np.sqrt(dot(step, step))
+        unconverged = (predicted > tolerance * np.abs(loss)) & (length > eps / 2)
+        if not unconverged.all():
+            rows, u, loss, gradient, radius, step, predicted, length = (
+                each[unconverged] for each in (rows, u, loss, gradient, radius, step, predicted, length)
+            )
+            self.running = rows
+            if not len(rows):
+                return
+
+        new_loss, new_gradient = self._scaled.loss_and_gradient(u + step, self.index[rows], self._objective)
+        self.evaluations[rows] += 1
+        # Where rounding hides the reduction, the slopes at both ends estimate it (Hager and Zhang, 2005).
+        slope, new_slope = -dot(step, gradient), -dot(step, new_gradient)
+        below_rounding = is_level(new_loss, loss, eps) & (new_loss >= loss) & (np.abs(new_slope) < slope / 2)
+        reduction = np.where(below_rounding, (slope + new_slope) / 2, loss - new_loss)
+
+        expanded = np.where(reduction > 0.75 * predicted, np.maximum(radius, 2 * length), radius)
+        self._radius[rows] = np.where(reduction > 0.25 * predicted, expanded, length / 3)
+        self._hessian.update(rows, step, np.where(np.isfinite(new_loss)[:, None], new_gradient - gradient, np.nan))
+        age = self._hessian_age[rows] = self._hessian_age[rows] + 1
+        self._gauss_newton_due[rows] = ((reduction > FAST_REDUCTION * np.abs(loss)) & (age >= d / 2)) | (age >= 3 * d)
+        accepted = reduction > 0
+        moved = rows[accepted]
+        self.u[moved] = (u + step)[accepted]
+        self.loss[moved], self._gradient[moved] = new_loss[accepted], new_gradient[accepted]
+
+
+def run_in_blocks(
+    scaled: ScaledTask,
     u: np.ndarray,
     index: np.ndarray,
-    margin: float,
-    run: Callable[["Descents"], object],
-    radius: float = FIRST_RADIUS,
-) -> Ends:
-    """`run` descents from the rows of u, a block at a time. Each block gets its share of the calls that are left."""
-    task, (count, d), cut_short = landscape.task, u.shape, False
-    size = max(1, min(LARGEST_BLOCK, BLOCK_ENTRIES // (d * min(d, MOST_FOR_A_MATRIX))))
-    ends = Ends(u.copy(), np.full(count, np.inf), np.ones(count))
+    run: Callable[[Descents], None],
+    *,
+    margin: float = 0.0,
+    radius: float = INITIAL_RADIUS,
+    allow_unfinished: bool = False,
+) -> Endpoints:
+    """Apply `run` to the descents from the rows of u, in blocks that each get their share of the remaining calls.
+
+    If the last block runs out of calls, OutOfCalls is raised, unless `allow_unfinished` is set.
+    """
+    task, (count, d), cut_short = scaled.task, u.shape, False
+    size = max(1, min(MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES // (d * min(d, MAX_DENSE_PARAMETERS))))
+    ends = Endpoints(u.copy(), np.full(count, np.inf), np.ones(count))
     for first in range(0, count, size):
         rows = slice(first, first + size)
-        descents = Descents(landscape, u[rows], index[rows], margin, radius)
+        descents = Descents(scaled, u[rows], index[rows], margin, radius)
         with task.limit(task.calls_left * min(1, size / (count - first))) as block:
             run(descents)
-        ends.u[rows], ends.loss[rows], ends.steps[rows] = descents.u, descents.loss, descents.steps
+        ends.u[rows], ends.loss[rows], ends.evaluations[rows] = descents.u, descents.loss, descents.evaluations
         cut_short = block.cut_short
-    if cut_short:
+    if cut_short and not allow_unfinished:
         raise OutOfCalls
     return ends
 
 
-def converge(landscape: Landscape, u: np.ndarray, index: np.ndarray, steps: int | None = None) -> Ends:
-    """Descents to the simulator's precision. Only hard bounds hold."""
-    u, margin = (u.clip(0, 1), 0.0) if landscape.space.confined else (u, np.inf)
-    most = steps or max(5000, 200 * u.shape[1])
-    return in_blocks(
-        landscape, u, index, margin, lambda descents: descents.aim().advance(most, landscape.eps, measuring=True)
-    )
+def converge(
+    scaled: ScaledTask, u: np.ndarray, index: np.ndarray, steps: int | None = None, *, allow_unfinished: bool = False
+) -> Endpoints:
+    """Descend to the simulator's precision. Ranges that are not hard bounds may be left by any distance."""
 
+    def run(descents: Descents) -> None:
+        descents.set_objective()
+        descents.iterate(steps or max(5000, 200 * scaled.task.d), scaled.eps, gauss_newton=True)
 
-class Descents:
-    """One from each row of `u`, on example index[row], staying within `margin` of the cube."""
-
-    def __init__(
-        self, landscape: Landscape, u: np.ndarray, index: np.ndarray, margin: float, radius: float = FIRST_RADIUS
-    ) -> None:
-        self._landscape, self._margin, self._first_radius, (rows, d) = landscape, margin, radius, u.shape
-        self.u, self.index, self.loss, self._gradient = u.copy(), index, np.full(rows, np.inf), np.zeros((rows, d))
-        self._radius, self._age, self._outdated = np.full(rows, FIRST_RADIUS), np.zeros(rows), np.ones(rows, bool)
-        self._curvature: Dense | Limited | None = None
-        self._other: OtherLoss | None = None
-        self.live, self.steps = np.arange(rows), np.ones(rows)
-
-    def aim(self, other: OtherLoss | None = None) -> "Descents":
-        """Begin, or go on with another loss. What is known of the curvature is kept."""
-        self._other = other
-        self.loss, self._gradient = self._landscape.loss_and_gradient(self.u, self.index, other)
-        slope, d = np.sqrt(dot(self._gradient, self._gradient)), self.u.shape[1]
-        if self._curvature is None:
-            self._curvature = (Dense if d <= MOST_FOR_A_MATRIX else Limited)(SOFTNESS * slope / self._first_radius, d)
-        self._radius[:], self._outdated[:] = self._first_radius, True
-        self.live = np.flatnonzero((slope > 0) & (slope < np.inf))
-        return self
-
-    def advance(self, steps: int, tolerance: float, *, measuring: bool) -> None:
-        """Up to so many steps. A descent ends once a step promises under `tolerance` of its loss."""
-        for _ in range(steps):
-            if measuring:
-                self._measure()
-            if len(self.live):
-                self._step(tolerance)
-            if not len(self.live):
-                break
-
-    def keep(self, flags: np.ndarray) -> bool:
-        """End the other descents, and tell whether any goes on."""
-        self.live = self.live[flags[self.live]]
-        return bool(len(self.live))
-
-    def _measure(self) -> None:
-        rows = self.live[self._outdated[self.live]]
-        if len(rows) and self._landscape.task.least_squares and isinstance(self._curvature, Dense):
-            self._curvature.matrices[rows] = self._landscape.gauss_newton(self.u[rows], self.index[rows])
-            self._age[rows] = 0
-
-    def _step(self, tolerance: float) -> None:
-        assert self._curvature is not None
-        live, margin, d = self.live, self._margin, self.u.shape[1]
-        u, loss, gradient, radius = self.u[live], self.loss[live], self._gradient[live], self._radius[live]
-        edge = 0.5 + margin - 1e-15  # a clipped step lands on the edge only to rounding
-        free = (np.abs(u - 0.5) < edge) | ((u - 0.5) * gradient > 0)
-        step = self._curvature.step(live, gradient, free, radius).clip(-margin - u, 1 + margin - u)
-        promised, length = np.abs(self._curvature.promise(live, gradient, step)), np.sqrt(dot(step, step))
-        going = (promised > tolerance * np.abs(loss)) & (length > self._landscape.eps / 2)
-        if not going.all():
-            live, u, loss, gradient, radius, step, promised, length = (
-                each[going] for each in (live, u, loss, gradient, radius, step, promised, length)
-            )
-            self.live = live
-            if not len(live):
-                return
-
-        new_loss, new_gradient = self._landscape.loss_and_gradient(u + step, self.index[live], self._other)
-        # Where rounding hides the gain, the slopes at both ends still tell it (Hager and Zhang, 2005).
-        before, after, eps = -dot(step, gradient), -dot(step, new_gradient), self._landscape.eps
-        is_hidden = is_level(new_loss, loss, eps) & (new_loss >= loss) & (np.abs(after) < before / 2)
-        gain = np.where(is_hidden, (before + after) / 2, loss - new_loss)
-        self.steps[live] += 1
-        grown = np.where(gain > 0.75 * promised, np.maximum(radius, 2 * length), radius)
-        self._radius[live] = np.where(gain > 0.25 * promised, grown, length / 3)
-        self._curvature.update(live, step, np.where(np.isfinite(new_loss)[:, None], new_gradient - gradient, np.nan))
-        age = self._age[live] = self._age[live] + 1
-        self._outdated[live] = ((gain > QUICK_FALL * np.abs(loss)) & (age >= d / 2)) | (age >= 3 * d)
-        taken = gain > 0
-        moved = live[taken]
-        self.u[moved], self.loss[moved], self._gradient[moved] = (u + step)[taken], new_loss[taken], new_gradient[taken]
+    u, margin = (u.clip(0, 1), 0.0) if scaled.confined else (u, np.inf)
+    return run_in_blocks(scaled, u, index, run, margin=margin, allow_unfinished=allow_unfinished)

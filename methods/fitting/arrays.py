@@ -1,4 +1,4 @@
-"""Whatever NumPy or pandas can turn into numbers, as a tensor that knows its gaps."""
+"""Converting whatever NumPy or pandas can read as numbers into a tensor with a mask."""
 
 import sys
 from typing import Any, NamedTuple
@@ -8,32 +8,32 @@ import torch
 from torch import Tensor
 
 
-class Numbers(NamedTuple):
+class MaskedValues(NamedTuple):
     values: Tensor
-    absent: Tensor | None = None
-    """Where a mask hides a value, or a short row has ended."""
+    missing: Tensor | None = None
+    """It is true where a value is masked, or where a short row is padded."""
     lengths: list[int] | None = None
-    """Of the rows, if they differ."""
+    """These are the lengths of the rows, if they differ."""
 
 
-def numbers_of(given: Any, name: str) -> Numbers:
-    """Rows of different lengths are padded at their ends. None and pandas' NA become NaN."""
+def masked_values(given: Any, name: str) -> MaskedValues:
+    """Convert the argument `name`. Short rows are padded at their ends, and None and pandas' NA become NaN."""
     if isinstance(given, torch.masked.MaskedTensor):
-        return Numbers(given.get_data().detach(), ~given.get_mask())
+        return MaskedValues(given.get_data().detach(), ~given.get_mask())
     if isinstance(given, Tensor):
-        return Numbers(given.detach().to_dense().resolve_conj())
+        return MaskedValues(given.detach().to_dense().resolve_conj())
     try:
         array, lengths = _array(given)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from error
-    absent = torch.tensor(np.ma.getmaskarray(array).copy()) if np.ma.is_masked(array) else None
-    return Numbers(torch.from_numpy(np.array(np.ma.getdata(array), order="C")), absent, lengths)
+    missing = torch.tensor(np.ma.getmaskarray(array).copy()) if np.ma.is_masked(array) else None
+    return MaskedValues(torch.from_numpy(np.array(np.ma.getdata(array), order="C")), missing, lengths)
 
 
-def whole_array(given: Any, name: str) -> np.ndarray:
-    """Real numbers in float64, for an argument that may have no gaps."""
-    values, absent, _ = numbers_of(given, name)
-    if absent is not None or values.is_complex():
+def real_array(given: Any, name: str) -> np.ndarray:
+    """Convert an argument that must be real and have no missing values to float64."""
+    values, missing, _ = masked_values(given, name)
+    if missing is not None or values.is_complex():
         raise ValueError(f"{name} must be a rectangular array of real numbers, with none masked")
     return values.to("cpu", torch.float64).numpy()
 
@@ -49,8 +49,8 @@ def _array(given: Any) -> tuple[np.ndarray, list[int] | None]:
         given = given.toarray()
     if isinstance(given, list | tuple):
         # NumPy would drop the masks of rows, and it refuses rows of different lengths.
-        special = any(isinstance(row, np.ma.MaskedArray | Tensor) for row in given)
-        if special or len({len(row) for row in given if isinstance(row, list | tuple) or np.ndim(row)}) > 1:
+        has_objects = any(isinstance(row, np.ma.MaskedArray | Tensor) for row in given)
+        if has_objects or len({len(row) for row in given if isinstance(row, list | tuple) or np.ndim(row)}) > 1:
             return _stacked(given)
     array = given if isinstance(given, np.ma.MaskedArray) else np.asarray(given)
     if array.dtype.names:
@@ -73,7 +73,7 @@ def _stacked(rows: list | tuple) -> tuple[np.ndarray, list[int] | None]:
 
 
 def _numeric(array: np.ndarray) -> np.ndarray:
-    """In a type that torch can compute with."""
+    """Convert the array to a dtype that torch supports."""
     kind, size = array.dtype.kind, array.dtype.itemsize
     if kind in "mM":
         raise ValueError("dates and durations have no one unit; convert them to seconds, for instance")
@@ -86,6 +86,6 @@ def _numeric(array: np.ndarray) -> np.ndarray:
     if pandas := sys.modules.get("pandas"):
         cells[pandas.isna(cells)] = np.nan
     kinds = set(map(type, cells.flat))
-    whole = all(issubclass(kind, int | np.integer) for kind in kinds)
+    integer = all(issubclass(kind, int | np.integer) for kind in kinds)
     imaginary = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
-    return np.ma.masked_array(cells.astype(int if whole else complex if imaginary else float), np.ma.getmask(array))
+    return np.ma.masked_array(cells.astype(int if integer else complex if imaginary else float), np.ma.getmask(array))

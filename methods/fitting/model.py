@@ -1,4 +1,4 @@
-"""The function to be fitted, batched and counted, whichever way it was written."""
+"""The function to be fitted, as a batched function of tensors that counts its calls, however it was written."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from methods.fitting.arrays import numbers_of
-from methods.fitting.data import SINGLE_CONTEXT, Data
+from methods.fitting.arrays import masked_values
+from methods.fitting.data import Data
 from methods.machinery.function_problem import FunctionProblem
 from problems.base import Context, Pairs, Problem
 
 Forward = Callable[..., Any]
 
-_CALLING = (
+_SIGNATURE_ADVICE = (
     "forward(x), or forward(x, context), takes all parameters in x: (k, d) for k examples, or (d,) for one. "
     "For curve_fit's f(t, a, b), pass lambda x: f(t, x[:, :1], x[:, 1:])"
 )
@@ -29,11 +29,11 @@ class Model:
     function: Callable[[Tensor, Context], Tensor]
     dtype: torch.dtype
     differentiable: bool = True
-    """Otherwise its gradients are finite differences."""
+    """If this is false, gradients are computed by finite differences."""
     name: str = FunctionProblem.name
     chunk_size: int = FunctionProblem.chunk_size
     loss: Callable[[Tensor, Tensor], Tensor] | None = None
-    """None for least squares."""
+    """The loss is None for least squares."""
     prior: Callable[[int, int], Pairs] | None = None
     calls: int = 0
 
@@ -52,34 +52,33 @@ def model_of_problem(problem: Problem) -> Model:
 
 
 def model_of_function(forward: Forward, context: Any, data: Data, start: np.ndarray) -> Model:
-    """The first way of calling `forward` that gives the targets' shape, in their precision if it can."""
+    """Find the first calling convention that gives the targets' shape, in their precision if possible."""
     target = data.target
     single = target.dtype in (torch.float32, torch.complex64, torch.float16, torch.bfloat16)
     precisions = (torch.float32, torch.float64) if single else (torch.float64, torch.float32)
     on_arrays, on_tensors = partial(_on_arrays, forward), partial(_on_tensors, forward)
-    ways: list[tuple[Forward, bool]] = [
+    conventions: list[tuple[Forward, bool]] = [
         (forward, True),
         (on_arrays, False),
         (on_tensors, False),
-        (partial(_mapped, forward), True),
+        (partial(_vectorised, forward), True),
         (partial(_looped, on_arrays), False),
         (partial(_looped, on_tensors), False),
     ]
-    named = None if context is None else isinstance(context, Mapping)
     calls, errors = 0, []
-    for way, differentiable in ways:
-        caller = _Caller(way, named, target.shape[1:], target.is_complex())
+    for function, differentiable in conventions:
+        adapter = _Adapter(function, isinstance(context, Mapping), target.shape[1:], target.is_complex())
         for dtype in precisions:
-            model = Model(caller, dtype, differentiable, calls=calls)
+            model = Model(adapter, dtype, differentiable, calls=calls)
             try:
-                _try(model, caller, data, start)
+                _check(model, adapter, data, start)
                 return model
             except Exception as error:
                 calls = model.calls
                 errors.append(error)
                 if not (isinstance(error, RuntimeError) and "type" in str(error)):
-                    break
-    raise _most_telling(errors)
+                    break  # the other precision helps only if torch objects to a dtype
+    raise _most_informative(errors)
 
 
 class _WrongOutput(ValueError):
@@ -91,28 +90,29 @@ class _NoGradient(Exception):
 
 
 @dataclass
-class _Caller:
-    way: Forward
-    named: bool | None
-    """Whether the context is a dict; None if there is no context."""
+class _Adapter:
+    """Calls `function` with the context in the form in which the user gave it, and checks the output."""
+
+    function: Forward
+    context_is_dict: bool
     shape: torch.Size
     complex: bool
     squeezed: bool = False
-    """Whether the last output lacked the axis of the examples."""
+    """This tells whether the latest output lacked the axis of the examples."""
 
     def __call__(self, x: Tensor, context: Context) -> Tensor:
-        known = [] if self.named is None else [context if self.named else context[SINGLE_CONTEXT]]
-        output = self.way(x, *known)
+        # A context that is not a dict has a single value, or none.
+        output = self.function(x, context) if self.context_is_dict else self.function(x, *context.values())
         if not isinstance(output, Tensor):
             raise _NoGradient
         wanted = (len(x), *self.shape)
         if output.shape != wanted and [k for k in output.shape if k != 1] != [k for k in wanted if k != 1]:
             advice = "It is called on selections of the examples, so any per-example data must come through the context"
+            if not self.shape:
+                advice += ". Each row of the targets is one example: for one curve, pass [curve]"
             raise _WrongOutput(
                 f"forward gave shape {tuple(output.shape)} for x of shape {tuple(x.shape)}, but the targets need "
                 f"{wanted}. {advice}"
-                + ". Each row of the targets is one example: for one curve, pass [curve]"
-                * (not self.shape)
             )
         if output.is_complex() != self.complex:
             kinds = ("real", "complex") if self.complex else ("complex", "real")
@@ -121,8 +121,8 @@ class _Caller:
         return output.reshape(wanted)
 
 
-def _try(model: Model, caller: _Caller, data: Data, start: np.ndarray) -> None:
-    """Raises unless the model works. Lowers its precision to that of its output."""
+def _check(model: Model, adapter: _Adapter, data: Data, start: np.ndarray) -> None:
+    """Raise an error unless the model works at the start. Lower its precision to that of its output."""
 
     def simulate(count: int) -> Tensor:
         x = torch.tensor(start[[0] * count], dtype=model.dtype, device=data.target.device)
@@ -136,50 +136,50 @@ def _try(model: Model, caller: _Caller, data: Data, start: np.ndarray) -> None:
 
     with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
         output = simulate(1)
-        if caller.squeezed:  # a function for one example can pass for a batch of one
-            simulate(3 if 2 in caller.shape else 2)
+        if adapter.squeezed:  # a function for one example can pass for a batch of one
+            simulate(3 if 2 in adapter.shape else 2)
     if output.real.is_floating_point() and output.real.dtype != torch.float64:
         model.dtype = torch.float32
 
 
-def _most_telling(errors: list[Exception]) -> Exception:
-    """A wrong output says most. An error that only our asking for a gradient caused says least."""
+def _most_informative(errors: list[Exception]) -> Exception:
+    """Choose the error to report: a wrong output, or else the first that was not caused by asking for a gradient."""
     for error in errors[:3]:
         if isinstance(error, _WrongOutput):
             return ValueError(str(error))
     own = [error for error in errors if not isinstance(error, _NoGradient) and "requires grad" not in str(error)]
-    own[0].add_note(_CALLING)
+    own[0].add_note(_SIGNATURE_ADVICE)
     for other in dict.fromkeys(f"{type(error).__name__}: {error}" for error in own[1:] if str(error) != str(own[0])):
         own[0].add_note(f"Called in another way, it gave {other}")
     return own[0]
 
 
-def _each(function: Callable[[Any], Any], known: tuple[Any, ...]) -> list[Any]:
-    return [
-        {key: function(v) for key, v in part.items()} if isinstance(part, dict) else function(part) for part in known
-    ]
+def _map_tensors(function: Callable[[Tensor], Any], arguments: tuple[Any, ...]) -> list[Any]:
+    """Apply `function` to each argument, or to each of its values if it is a dict."""
+    return [{k: function(v) for k, v in arg.items()} if isinstance(arg, dict) else function(arg) for arg in arguments]
 
 
-def _output(returned: Any, like: Tensor) -> Tensor:
-    values, absent, _ = numbers_of(returned, "the output of forward")
+def _as_tensor(returned: Any, like: Tensor) -> Tensor:
+    values, missing, _ = masked_values(returned, "the output of forward")
     if not (values.is_floating_point() or values.is_complex()):
         values = values.to(like.dtype)
-    return (values if absent is None else values.masked_fill(absent, torch.nan)).to(like.device, copy=True)
+    return (values if missing is None else values.masked_fill(missing, torch.nan)).to(like.device, copy=True)
 
 
-def _on_arrays(forward: Forward, *given: Any) -> Tensor:
+def _on_arrays(forward: Forward, *arguments: Any) -> Tensor:
     with np.errstate(all="ignore"):  # a search tries points that overflow
-        return _output(forward(*_each(lambda values: values.detach().cpu().numpy().copy(), given)), given[0])
+        arrays = _map_tensors(lambda values: values.detach().cpu().numpy().copy(), arguments)
+        return _as_tensor(forward(*arrays), arguments[0])
 
 
-def _on_tensors(forward: Forward, *given: Any) -> Tensor:
+def _on_tensors(forward: Forward, *arguments: Any) -> Tensor:
     with np.errstate(all="ignore"), torch.no_grad():
-        return _output(forward(*_each(lambda values: values.detach().clone(), given)), given[0])
+        return _as_tensor(forward(*_map_tensors(lambda values: values.detach().clone(), arguments)), arguments[0])
 
 
-def _mapped(forward: Forward, *given: Any) -> Tensor:
-    return torch.vmap(forward)(*given)
+def _vectorised(forward: Forward, *arguments: Any) -> Tensor:
+    return torch.vmap(forward)(*arguments)
 
 
-def _looped(forward: Forward, *given: Any) -> Tensor:
-    return torch.stack([forward(*_each(itemgetter(row), given)) for row in range(len(given[0]))])
+def _looped(forward: Forward, *arguments: Any) -> Tensor:
+    return torch.stack([forward(*_map_tensors(itemgetter(row), arguments)) for row in range(len(arguments[0]))])

@@ -1,4 +1,4 @@
-"""A line on standard error that shows a long solve to be alive. Short ones print nothing."""
+"""A progress line on standard error. A fit that ends within `QUIET_SECONDS` prints nothing."""
 
 import sys
 import threading
@@ -14,12 +14,12 @@ QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def showing_progress(name: str, task: Task, loss_unit: np.ndarray) -> Iterator[None]:
+def showing_progress(name: str, task: Task, loss_scale: np.ndarray) -> Iterator[None]:
     stream, began, done = sys.stderr, time.monotonic(), threading.Event()
     in_place = stream.isatty() or "ipykernel" in sys.modules
 
     def show() -> None:
-        loss = np.median(meter_of(task).history.best_loss * loss_unit)
+        loss = np.median(meter_of(task).history.best_loss * loss_scale)
         best = f", median loss {loss:.3g}" if np.isfinite(loss) else ""
         line = f"{name}: {time.monotonic() - began:.0f} s, {task.calls / task.n:.0f} calls per example{best}"
         print(f"\r{line:<72}" if in_place else line, end="" if in_place else "\n", file=stream, flush=True)

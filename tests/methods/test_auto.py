@@ -60,7 +60,7 @@ def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
 
     centres = 0.1 + 0.8 * torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     with_roaming = found()
-    monkeypatch.setattr("methods.auto.search.ROAMING_ROUNDS", 0)
+    monkeypatch.setattr("methods.auto.search.BASIN_HOPPING_ROUNDS", 0)
     assert with_roaming > 1.5 * found() > 0
 
 
@@ -134,7 +134,7 @@ def test_thousands_of_parameters_take_memory_in_proportion(name):
 
 @pytest.mark.parametrize("smooth", [True, False])
 def test_noise_of_many_sizes_is_not_taken_for_a_hard_problem(smooth, monkeypatch):
-    monkeypatch.setattr("methods.auto.method.Proposals", lambda _: pytest.fail("it set out to learn"))
+    monkeypatch.setattr("methods.auto.method.LearnedStarts", lambda _: pytest.fail("it set out to learn"))
     rng, t = np.random.default_rng(100), torch.linspace(0, 1, 90, dtype=torch.float64)
     matrix = torch.tensor(rng.normal(size=(9, 90)))
 

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 import methods
 import problems
-from methods.descent.curvature import Dense, Limited
+from methods.descent.hessians import DenseBFGS, LimitedMemoryBFGS
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.floats(1e-3, 10))
 def test_a_step_solves_the_damped_system_within_its_radius(seed, d, radius):
     rng = np.random.default_rng(seed)
     root, gradient, free = rng.normal(size=(d, d)), rng.normal(size=(1, d)), rng.random((1, d)) < 0.8
-    model = Dense(np.ones(1), d)
+    model = DenseBFGS(np.ones(1), d)
     model.matrices[0] = root @ root.T
     (step,) = model.step(np.zeros(1, int), gradient, free, np.array([radius]))
     assert np.linalg.norm(step) <= radius * (1 + 1e-12) and not step[~free[0]].any()
@@ -25,7 +25,7 @@ def test_a_step_solves_the_damped_system_within_its_radius(seed, d, radius):
         assert misfit < 1e-9 and step @ gradient[0] < 0
 
 
-@pytest.mark.parametrize("kind", [Dense, Limited])
+@pytest.mark.parametrize("kind", [DenseBFGS, LimitedMemoryBFGS])
 def test_conjugate_steps_teach_a_quadratic_exactly(kind):
     rng, rows = np.random.default_rng(0), np.zeros(1, int)
     root = rng.normal(size=(4, 4))
@@ -59,6 +59,6 @@ def test_another_loss_is_one_call_and_the_best_point_follows_the_problems():
 
 
 def test_every_block_gets_its_share_of_a_budget(run, monkeypatch):
-    monkeypatch.setattr("methods.descent.trust_region.LARGEST_BLOCK", 4)
+    monkeypatch.setattr("methods.descent.trust_region.MAX_BLOCK_ROWS", 4)
     outcome, _, _ = run("robotic-arm", "gauss-newton", 16, budget=9)
     assert outcome.exhausted and (outcome.loss < outcome.start_loss).all()

@@ -1,0 +1,167 @@
+"""A fit as a Task that any method can solve: with finite ranges common to all examples, and numbers of moderate size.
+
+The method sees the scaled parameters u of a `Transform`, without the fixed ones, and outputs that are already weighted.
+Bounds and weights enter the task's context only if they differ between examples, because a common context lets one
+simulation serve all examples. A fit that needs none of this is passed on unchanged.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from methods.descent.differences import difference_quotients
+from methods.descent.transform import Transform, spans_decades
+from methods.fitting.data import Data, weighted
+from methods.fitting.model import Model
+from methods.fitting.search_ranges import SearchRanges
+from methods.machinery.function_problem import FunctionProblem, parameters_of
+from methods.machinery.meter import to_numpy
+from methods.machinery.objective import Objective
+from methods.task import Task
+from problems.base import Context, Examples, Pairs
+
+MODERATE_WIDTHS, MODERATE_DATA = (2.0**-10, 2.0**10), (2.0**-6, 2.0**12)
+"""Ranges and data are rescaled only if their size lies outside these intervals."""
+
+
+def scale_for(sizes: np.ndarray, moderate: tuple[float, float] = MODERATE_DATA) -> np.ndarray:
+    """Return 1 for a moderate size, and otherwise the nearest power of two, by which division is exact."""
+    extreme = (sizes > 0) & np.isfinite(sizes) & ((sizes < moderate[0]) | (sizes > moderate[1]))
+    return 2.0 ** np.round(np.log2(np.where(extreme, sizes, 1)))
+
+
+class Reparameterisation:
+    """Builds the task, and maps its points back. The task's data are divided by `data_scale`, which is (1,) or (n,)."""
+
+    def __init__(self, model: Model, data: Data, ranges: SearchRanges, data_scale: np.ndarray, confined: bool) -> None:
+        self.model, self.data, self.data_scale, self._confined = model, data, data_scale, confined
+        self._common: Context = {}
+        self.per_example: Context = {}
+        self._choose_transform(ranges)
+        if data.weight is not None:
+            self._store("weight", data.weight)
+        if model.loss is None and (data_scale != 1).any():
+            factor = data.weighted_target.new_tensor(1 / data_scale)
+            self._store("factor", factor.reshape(-1, *[1] * (data.weighted_target.ndim - 1)))
+
+    def _store(self, name: str, values: Tensor) -> None:
+        if (values == values[:1]).all():
+            self._common[name] = values[:1]
+        else:
+            self.per_example[f"solve: {name}"] = values
+
+    def _stored(self, name: str, context: Context) -> Tensor | None:
+        return self._common.get(name, context.get(f"solve: {name}"))
+
+    def _choose_transform(self, ranges: SearchRanges) -> None:
+        """A range that all examples share is at most rescaled. Ranges that differ are each mapped to [0, 1]."""
+        low, high, threshold = np.broadcast_arrays(ranges.low, ranges.high, ranges.threshold)
+        self._free = np.asarray((low < high).any(0))
+        self.dimensions = int(self._free.sum())
+        common = ((low == low[0]) & (high == high[0]) & (threshold == threshold[0])).all(0) & self._free
+        # After the mapping to [0, 1], a method could no longer see that a range spans decades.
+        threshold = np.where(~common & np.isinf(threshold) & spans_decades(low, high), low, threshold)
+        threshold = np.where((low < high) & np.isfinite(threshold), threshold, 0)
+        unit = Transform(threshold=threshold).normalised(low, high)
+        origin = np.where(common, 0, unit.origin)
+        extent = np.where(common, scale_for(unit.extent, MODERATE_WIDTHS), unit.extent)
+        self._to_scaled = replace(unit, origin=origin, extent=np.where(extent > 0, extent, 1)).to_scaled
+        self._low = np.where(common, self._to_scaled(low)[0], 0)[self._free]
+        self._high = np.where(common, self._to_scaled(high)[0], 1)[self._free]
+        self._start = self._to_scaled(ranges.start)[:, self._free]
+        self._is_identity = bool(common.all() and (extent == 1).all() and not threshold.any())
+        if not self._is_identity:
+            parts = {"origin": origin, "extent": extent, "low": low, "high": high}
+            if threshold.any():
+                parts["threshold"] = threshold
+            for name, values in parts.items():
+                self._store(name, torch.tensor(values, device=self.data.target.device))
+            self._embedding = torch.tensor(np.eye(len(self._free))[self._free], device=self.data.target.device)
+
+    def task(self, seed: int) -> Task:
+        ranges = parameters_of(torch.tensor(self._low), torch.tensor(self._high))
+        kind = _ScaledProblem if self.model.loss is None else _ScaledProblemWithLoss
+        problem = kind(self._forward, ranges, self.model.dtype, self)
+        return Task(problem, self.examples(self.data), seed=seed, start=torch.tensor(self._start))
+
+    def examples(self, data: Data) -> Examples:
+        """Return the data as the method sees them."""
+        given = Examples(data.context, data.target).to(self.data.target.device)
+        return Examples(given.context | self.per_example, self._scaled_outputs(given.target, self.per_example))
+
+    def to_physical(self, u: Tensor, context: Context | None = None) -> Tensor:
+        """Return x for the examples of this context, or else for all examples."""
+        if self._is_identity:
+            return u
+        stored = partial(self._stored, context=self.per_example if context is None else context)
+        transform = Transform(stored("origin"), stored("extent"), threshold=stored("threshold"))
+        x = transform.to_physical(u.double() @ self._embedding)
+        if self._confined:  # only rounding can cross a bound, so the gradient is passed straight through
+            x = x.detach().clamp(stored("low"), stored("high")) + (x - x.detach())
+        return x.to(u.dtype)
+
+    def _scaled_outputs(self, values: Tensor, context: Context) -> Tensor:
+        values, factor = weighted(values, self._stored("weight", context)), self._stored("factor", context)
+        return values if factor is None else values * factor
+
+    def _simulate(self, x: Tensor, context: Context) -> Tensor:
+        return self._scaled_outputs(self.model(x, {key: context[key] for key in self.data.context}), context)
+
+    def _forward(self, u: Tensor, context: Context) -> Tensor:
+        """Simulate. A model without a gradient gets one from forward differences that point into the ranges."""
+        x, simulate = self.to_physical(u, context), partial(self._simulate, context=context)
+        if self.model.differentiable or not x.requires_grad:
+            return simulate(x)
+        with torch.no_grad():
+            point, output = x.detach(), simulate(x.detach())
+            low, high = u.new_tensor(self._low), u.new_tensor(self._high)
+            magnitude = u.abs().maximum((high - low) / 10)
+            steps = (self.model.eps * magnitude * magnitude.minimum(high - low)).sqrt()
+            moved = self.to_physical(u + torch.where(u > (low + high) / 2, -steps, steps), context)
+            axes, shape = torch.eye(x.shape[1], dtype=torch.bool, device=x.device), (-1, *[1] * (output.ndim - 1))
+        # The first-order terms are zero, since x equals `point`, but they give autograd the Jacobian.
+        expansion = output
+        for axis in np.flatnonzero(self._free).tolist():
+            with torch.no_grad():
+                step = (moved - point)[:, axis].reshape(shape)
+                column = difference_quotients(simulate, point, axes[axis], moved, step, output)
+            expansion = expansion + column.nan_to_num(0, 0, 0) * (x - point)[:, axis].reshape(shape)
+        return expansion
+
+    def training_pairs(self, problem: FunctionProblem, n: int, seed: int) -> Pairs:
+        """Draw from the model's prior, or else uniformly from the ranges with the contexts of random examples."""
+        if self.model.prior is not None and not self.per_example:
+            pairs = self.model.prior(n, seed).to(self.data.target.device)
+            self.model.calls += n
+            u = pairs.x.new_tensor(self._to_scaled(to_numpy(pairs.x))[:, self._free])
+            return Pairs(u, pairs.context, pairs.hidden, self._scaled_outputs(pairs.target, {}))
+        rng, examples, device = np.random.default_rng(seed), self.examples(self.data), self.data.target.device
+        u = torch.tensor(rng.uniform(self._low, self._high, (n, self.dimensions)), dtype=self.model.dtype).to(device)
+        rows = torch.tensor(rng.integers(len(examples), size=n), device=device)
+        outputs = Objective(problem, examples.context, examples.target).evaluate(u, rows, "output").extra
+        return Pairs(u, {key: value[rows] for key, value in examples.context.items()}, {}, outputs.to(u.dtype))
+
+
+@dataclass(frozen=True)
+class _ScaledProblem(FunctionProblem):
+    source: Reparameterisation
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.source.model.name
+
+    @property
+    def chunk_size(self) -> int:  # type: ignore[override]
+        return self.source.model.chunk_size
+
+    def training_pairs(self, n: int, seed: int) -> Pairs:
+        return self.source.training_pairs(self, n, seed)
+
+
+class _ScaledProblemWithLoss(_ScaledProblem):
+    def loss(self, output: Tensor, target: Tensor) -> Tensor:
+        assert self.source.model.loss is not None
+        return self.source.model.loss(output, target) / float(self.source.data_scale[0]) ** 2
