@@ -49,7 +49,7 @@ def test_bounds_are_hard_in_solve():
     assert methods.solve(square, targets, [(1, 2)]).x.flatten().tolist() == pytest.approx([2, 1.5, 1])
 
 
-def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
+def test_basin_hopping_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
     def rippled(x, centre):
         return torch.cat([x - centre, 0.03 * (150 * (x - centre)).sin(), torch.full_like(x[:, :1], 0.1)], 1)
 
@@ -59,9 +59,9 @@ def test_roaming_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
         return ((result.x - centres).abs().amax(1) < 1e-4).sum()
 
     centres = 0.1 + 0.8 * torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    with_roaming = found()
+    with_hopping = found()
     monkeypatch.setattr("methods.auto.search.BASIN_HOPPING_ROUNDS", 0)
-    assert with_roaming > 1.5 * found() > 0
+    assert with_hopping > 1.5 * found() > 0
 
 
 def solved(result):
@@ -91,7 +91,7 @@ def peak(x):
     return x[:, :1] * torch.exp(-0.5 * ((torch.linspace(0, 1, 40, dtype=x.dtype) - x[:, 1:]) / 0.05) ** 2)
 
 
-def test_many_easy_examples_get_one_descent_and_the_few_that_go_astray_get_more():
+def test_many_easy_examples_get_one_descent_and_the_few_in_a_wrong_minimum_get_more():
     rng = np.random.default_rng(100)
     truth = rng.uniform([1, 0.2], [2, 0.4], (3000, 2))
     targets, start = peak(torch.tensor(truth)).numpy() + 0.02 * rng.normal(size=(3000, 40)), truth * 1.03
@@ -99,8 +99,8 @@ def test_many_easy_examples_get_one_descent_and_the_few_that_go_astray_get_more(
     results = [
         methods.solve(peak, targets, [(0.5, 3), (0, 1)], start=start, method=m) for m in ("auto", "gauss-newton")
     ]
-    astray = [np.flatnonzero(np.abs(result.x - truth).max(1) > 0.1).tolist() for result in results]
-    assert astray == [[], [7, 1500, 2999]]
+    wrong = [np.flatnonzero(np.abs(result.x - truth).max(1) > 0.1).tolist() for result in results]
+    assert wrong == [[], [7, 1500, 2999]]
     assert results[0].calls < 3 * results[1].calls
 
 

@@ -26,7 +26,7 @@ def test_a_step_solves_the_damped_system_within_its_radius(seed, d, radius):
 
 
 @pytest.mark.parametrize("kind", [DenseBFGS, LimitedMemoryBFGS])
-def test_conjugate_steps_teach_a_quadratic_exactly(kind):
+def test_conjugate_steps_recover_the_hessian_of_a_quadratic(kind):
     rng, rows = np.random.default_rng(0), np.zeros(1, int)
     root = rng.normal(size=(4, 4))
     hessian, model = 100 * (root @ root.T + np.eye(4)), kind(np.ones(1), 4)

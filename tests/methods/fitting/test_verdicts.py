@@ -1,4 +1,4 @@
-"""A fit is right, or says that it is not."""
+"""The status of a fit tells whether it reached a minimum."""
 
 from collections import Counter
 
@@ -34,7 +34,7 @@ def failing(message, *arguments, **options):
 
 @pytest.mark.parametrize("start", [None, [1, 1]])
 @pytest.mark.parametrize("ends", [(-1e9, 1e9), (0, 1e9), (0, 1e30), (0, None), (-np.inf, np.inf), (None, 50)])
-def test_bounds_that_stand_for_none(ends, start):
+def test_very_wide_bounds_count_as_none(ends, start):
     result = solve(decay, Y, [ends] * 2, start=start, method=QUICK)
     np.testing.assert_allclose(result.x, TRUTH, rtol=1e-6)
     assert result.success.all()
@@ -74,7 +74,7 @@ def test_a_start_where_the_model_is_not_finite(method):
 
 
 @pytest.mark.parametrize("method", [methods.get("auto", calls=600), "bfgs"])
-def test_a_parameter_on_a_stair_is_stuck(method):
+def test_a_parameter_of_a_step_function_is_stuck(method):
     def stairs(x):
         return decay(torch.stack([x[:, 0], (3 * x[:, 1]).round() / 3], 1))
 
@@ -143,7 +143,7 @@ def test_too_few_samples():
     assert np.isinf(result.stderr).all(1).tolist() == [True, True, False]
 
 
-def test_options_do_not_unbind_auto_and_bfgs_owns_up():
+def test_auto_with_options_keeps_the_bounds_and_leaving_them_gives_a_warning():
     result = solve(decay, Y, [(1, 3), (0, 2)], method=methods.get("auto", calls=300))
     assert result.x[1:, 0].tolist() == [3, 3] and list(result.status) == ["converged", "at-bound", "at-bound"]
     result = failing("outside the bounds.*examples 1, 2", decay, Y, [(1, 3), (0, 2)], method="bfgs")
