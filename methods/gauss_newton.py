@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import Tensor
 
-from methods.base import Method
+from methods.descent.confinement import ConfinableMethod
 from methods.descent.scaled_task import ScaledTask
 from methods.descent.trust_region import converge
 from methods.machinery.meter import to_numpy
@@ -14,7 +14,7 @@ from methods.task import Task
 
 
 @dataclass(frozen=True)
-class GaussNewton(Method):
+class GaussNewton(ConfinableMethod):
     """One run of auto's descent from each start. It suits many examples whose starts are good.
 
     The descent is a trust-region method in the unit cube of the ranges. For least squares, it uses the Gauss-Newton
@@ -23,7 +23,7 @@ class GaussNewton(Method):
     Parameters
     ----------
     confine : bool, default False
-        Whether the ranges are hard bounds.
+        Whether the ranges are hard bounds. `solve` sets it to True unless it is given.
     max_iterations : int, optional
         The most steps of a descent. The default is 200 for each parameter, and at least 5,000.
     refine : bool, default False

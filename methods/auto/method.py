@@ -10,7 +10,7 @@ from torch import Tensor
 from methods.auto.difficulty import first_descents, is_hard
 from methods.auto.learning import LearnedStarts
 from methods.auto.search import Search
-from methods.base import Method
+from methods.descent.confinement import ConfinableMethod
 from methods.descent.scaled_task import ScaledTask
 from methods.task import Task
 
@@ -25,7 +25,7 @@ RESTART_SHARE = 0.6
 
 
 @dataclass(frozen=True)
-class Auto(Method):
+class Auto(ConfinableMethod):
     """Descents, and restarts for the examples that may not be solved yet. On a hard problem it learns where to start.
 
     This is a multistart method around the descent of `gauss-newton`. It first classifies the set by a sample of its
@@ -40,7 +40,7 @@ class Auto(Method):
         between 250 and 400 for each parameter, and at least 300.
     confine : bool, default False
         Whether the ranges are hard bounds. Otherwise restarts may leave them by 15%, and the final descent by any
-        distance.
+        distance. `solve` sets it to True unless it is given.
     share : bool, default True
         Whether the examples share simulations, solutions, the network, the strategies' statistics and spare calls.
     refine : bool, default False

@@ -25,9 +25,11 @@ from methods.task import Task, meter_of
 
 
 def confined(method: Method) -> Method:
-    """Return the method with hard bounds, if it offers them."""
-    offered = any(option.name == "confine" for option in fields(method))
-    return replace(method, confine=True) if offered else method  # type: ignore[call-arg]
+    """Return the method with hard bounds, if it has the option `confine` and that was left at its default."""
+    defaults = {option.name: option.default for option in fields(method)}
+    if "confine" not in defaults or getattr(method, "confine_given", False):
+        return method
+    return replace(method, confine=True) if method.confine == defaults["confine"] else method  # type: ignore
 
 
 class Fit(FitState):

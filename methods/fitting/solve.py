@@ -19,7 +19,7 @@ from methods.fitting.model import model_of_function
 from methods.networks.inverse import InverseNetwork
 from methods.networks.mixture import Mixture
 
-VERSION = 2
+VERSION = 3
 """Raising this makes the stored cells of plug-ins that call `solve` stale."""
 
 
@@ -161,7 +161,8 @@ def solve(
         The initial guess. The default is the middle of a finite range, and a point near 1 in an open one.
     method : str or Method, default "auto"
         A method's name, or a method with options from `methods.get`. One that has the option `confine`, such as
-        `auto`, stays within the bounds. BFGS may leave them, and so may every method that it refines.
+        `auto`, stays within the bounds unless it was made with `confine=False`. BFGS may leave them, and so may
+        every method that it refines.
     seed : int, default 0
         The seed of the method's random choices.
     sigma : float or array_like, optional

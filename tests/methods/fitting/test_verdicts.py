@@ -1,6 +1,8 @@
 """The status of a fit tells whether it reached a minimum."""
 
+import pickle
 from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -148,6 +150,45 @@ def test_auto_with_options_keeps_the_bounds_and_leaving_them_gives_a_warning():
     assert result.x[1:, 0].tolist() == [3, 3] and list(result.status) == ["converged", "at-bound", "at-bound"]
     result = failing("outside the bounds.*examples 1, 2", decay, Y, [(1, 3), (0, 2)], method="bfgs")
     np.testing.assert_allclose(result.x, TRUTH, rtol=1e-6)
+
+
+@dataclass(frozen=True)
+class Free(methods.Method):
+    name = "free"
+    confine: bool = False
+
+    def solve(self, task):
+        return methods.get("gauss-newton", confine=self.confine).solve(task)
+
+
+@dataclass(frozen=True)
+class Bounded(Free):
+    confine: bool = True
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        methods.get("auto", confine=False),
+        methods.get("gauss-newton", confine=False, max_iterations=99, refine=False),
+        methods.get("gauss-newton", Confine="false"),
+        replace(methods.get("auto", confine=False), share=False),
+        replace(methods.get("gauss-newton"), refine=False, confine=False),
+        pickle.loads(pickle.dumps(methods.get("gauss-newton", confine=False))),
+        Bounded(confine=False),
+    ],
+)
+def test_an_explicit_confine_false_lets_the_fit_leave_the_bounds(method):
+    result = failing("outside the bounds.*examples 1, 2", decay, Y, [(1, 3), (0, 2)], start=[3.5, 1], method=method)
+    np.testing.assert_allclose(result.x, TRUTH, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["gauss-newton", methods.get("gauss-newton", confine=True), replace(QUICK, share=False), Free(), Bounded()],
+)
+def test_the_bounds_are_hard_unless_confine_is_turned_off(method):
+    assert solve(decay, Y, [(1, 3), (0, 2)], method=method).x[1:, 0].tolist() == [3, 3]
 
 
 def test_with_every_parameter_fixed_the_loss_is_scored():
