@@ -11,7 +11,10 @@ from methods.task import Task
 
 @dataclass(frozen=True)
 class SequentialBFGS(BFGS):
-    """BFGS on one example after another, with no batching: the baseline's answers at a loop's speed."""
+    """BFGS on one example after another, with no batching: the baseline's answers at a loop's speed.
+
+    It has the options of `bfgs`: `refine`, `gtol` and `max_iterations`.
+    """
 
     name = "bfgs-sequential"
 

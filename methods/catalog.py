@@ -1,4 +1,4 @@
-"""The methods that can be asked for by name."""
+"""The registry of built-in methods."""
 
 from methods.base import Method
 from problems.registry import Registry
@@ -31,10 +31,46 @@ METHODS: Registry[Method] = Registry(
 
 
 def get(name: str, /, **options: object) -> Method:
-    """The method of this name, with checked options. Raises ValueError on a bad name or option."""
+    """Create a method from its name and options.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`, in any letter case.
+    **options
+        The method's options, which `jpobench list` shows. Each is converted to its declared type, so text such as
+        "1e-3" is accepted.
+
+    Returns
+    -------
+    Method
+
+    Raises
+    ------
+    ValueError
+        If the name or an option is unknown, or an option's value is invalid.
+
+    Examples
+    --------
+    >>> import methods
+    >>> methods.get("jpo", iterations=500).iterations
+    500
+    """
     return METHODS.create(name, options)
 
 
 def names() -> list[str]:
-    """The built-in methods, then those that installed packages offer."""
+    """List the names that `get` accepts.
+
+    Returns
+    -------
+    list of str
+        The built-in methods, followed by those that installed packages provide through entry points.
+
+    Examples
+    --------
+    >>> import methods
+    >>> methods.names()[:2]
+    ['bfgs', 'gd']
+    """
     return METHODS.names()

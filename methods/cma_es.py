@@ -13,23 +13,32 @@ from methods.machinery.bundling import Example, bundle
 from methods.task import Task, calls_per_example
 
 RESTART_SPREAD = 0.25
-NARROW = 1e-3
-"""A run ends once its steps are this share of the ranges. The refinement does the rest far faster."""
+STEP_TOLERANCE = 1e-3
+"""A run ends once its step sizes are this fraction of the ranges. The refinement converges far faster from there."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CMAES(Method):
-    """The covariance matrix adaptation evolution strategy, within the ranges and with restarts."""
+    """The covariance matrix adaptation evolution strategy, within the ranges and with restarts.
+
+    Parameters
+    ----------
+    refine : bool, default True
+        Whether BFGS refines the result.
+    calls : int, optional
+        The calls per example. The default is 85% of the budget, or 200 per parameter without one.
+    population : int, optional
+        The population of the first run. The default is twice the package's 4 + 3 ln d, which suits many minima.
+    spread : float, default 0.1
+        The standard deviation of the first run, as a fraction of each range.
+    """
 
     name = "cma-es"
 
     refine: bool = True
     calls: PositiveInt | None = None
-    """Per example. By default 85% of the budget, or else 200 for each parameter."""
     population: PositiveInt | None = None
-    """Of the first run. By default twice the package's 4 + 3 ln d, which does better among many minima."""
     spread: PositiveFloat = 0.1
-    """The first run's standard deviation, as a share of each range."""
 
     def solve(self, task: Task) -> Tensor:
         calls = self.calls or calls_per_example(task, share=0.85, otherwise=200 * task.d)
@@ -41,23 +50,19 @@ class CMAES(Method):
 
     def _evolve(self, example: Example, calls: int) -> np.ndarray:
         d, width = len(example.start), example.high - example.low
-        # The examples take turns, so each needs a generator of its own: cma's default is NumPy's global one.
+        # The examples are interleaved, so each needs a generator of its own: cma's default is NumPy's global one.
         rng = np.random.default_rng(example.seed)
-        options = {
-            "randn": lambda *shape: rng.standard_normal(shape),
-            "seed": np.nan,
-            "verbose": -9,
-            "signals_filename": "",
-        }
+        options = {"seed": np.nan, "verbose": -9, "signals_filename": ""}
+        options["randn"] = lambda *shape: rng.standard_normal(shape)
         population = max(3, self.population or 2 * (4 + int(3 * np.log(d))))
         mean, spread = (example.start - example.low) / width, self.spread
         while calls > 0:
             # cma needs at least two dimensions; a spare one does no harm.
             strategy = cma.CMAEvolutionStrategy(np.resize(mean, max(d, 2)), spread, options | {"popsize": population})
-            while calls > 0 and strategy.stds[:d].max() > NARROW:
+            while calls > 0 and strategy.stds[:d].max() > STEP_TOLERANCE:
                 members = strategy.ask()
-                mirrored = np.abs((np.array(members)[:calls, :d] + 1) % 2 - 1)
-                losses = example.loss(example.low + width * mirrored)
+                reflected = np.abs((np.array(members)[:calls, :d] + 1) % 2 - 1)
+                losses = example.loss(example.low + width * reflected)
                 calls -= population
                 if calls <= 0 or losses.min() == losses.max():
                     break

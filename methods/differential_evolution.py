@@ -14,13 +14,22 @@ from methods.task import Task
 
 @dataclass(frozen=True, kw_only=True)
 class DifferentialEvolution(Method):
-    """SciPy's differential evolution within the ranges; the refinement stands in for its polishing."""
+    """SciPy's differential evolution within the ranges; the refinement stands in for its polishing.
+
+    Parameters
+    ----------
+    refine : bool, default True
+        Whether BFGS refines the result.
+    population : int, default 15
+        The number of members per parameter.
+    generations : int, default 100
+        The largest number of generations.
+    """
 
     name = "differential-evolution"
 
     refine: bool = True
     population: PositiveInt = 15
-    """Members per parameter."""
     generations: PositiveInt = 100
 
     def solve(self, task: Task) -> Tensor:

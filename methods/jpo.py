@@ -10,72 +10,81 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
-from methods.networks.options import adam
+from methods.networks.training_data import adam, gradient_step
 from methods.task import Task
 
 Reduction = Literal["clip", "sum", "vote"]
 
 LEARNING_RATES = (1e-2, 1e-3, 1e-4, 1e-5)
 PROBE_STEPS = 40
-"""How long a learning rate is tried before it is judged."""
-LARGEST_NORM = 1e12
-"""Relative to the first step's gradients. Adam's float32 squares would overflow not far beyond."""
+"""Each learning rate is tried for this many steps before it is accepted or rejected."""
+MAX_GRADIENT = 1e12
+"""Gradients are clamped to this multiple of the first step's, so that Adam's float32 squares cannot overflow."""
 
 
-def reduced(gradient: Tensor, usable: Tensor, reduction: Reduction, percentile: float) -> Tensor:
-    """Each example's say in the update, (n, d). Examples that are not usable have none."""
+def weighted_gradients(gradient: Tensor, usable: Tensor, reduction: Reduction, percentile: float) -> Tensor:
+    """Return each example's contribution to the update, (n, d). That of an example that is not usable is zero."""
     norms = gradient.norm(dim=1)
     usable = usable & norms.isfinite()
-    speaking = usable & (norms > 0)
+    nonzero = usable & (norms > 0)
     if reduction == "clip":
-        # Masks in place of selections, whose sizes the host would have to wait for.
-        usual, least = (
-            norms.where(usable, torch.nan).nanquantile(percentile / 100),
-            norms.where(speaking, torch.inf).min(),
-        )
-        # Where nearly all gradients are zero, so is the percentile, and it would silence the rest.
-        ceiling = torch.maximum(usual, least)
-        factor = (ceiling / norms).clamp(max=1)
+        # Indexing by the masks would make the host wait for the GPU.
+        cutoff = norms.where(usable, torch.nan).nanquantile(percentile / 100)
+        smallest = norms.where(nonzero, torch.inf).min()
+        # Where nearly all gradients are zero, so is the percentile, and it would clip the rest to zero.
+        factor = (torch.maximum(cutoff, smallest) / norms).clamp(max=1)
     else:
         factor = 1 / norms if reduction == "vote" else torch.ones_like(norms)
-    return torch.where(speaking[:, None], gradient * factor[:, None], 0.0)
+    return torch.where(nonzero[:, None], gradient * factor[:, None], 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class JPO(InverseMethod):
-    """One network, trained through the simulator on all examples at once."""
+    """One network, trained through the simulator on all examples at once.
+
+    It also has the options of `NetworkMethod` (`refine`, `iterations`, `blocks`, `hidden`, `frequencies`,
+    `standardize`, `initialization`) and of `InverseMethod` (`inputs`, `output_scale`).
+
+    Parameters
+    ----------
+    learning_rate : float or "auto", default "auto"
+        Adam's learning rate. "auto" starts at 0.01 and divides by 10 until the loss falls.
+    reduction : {"clip", "sum", "vote"}, default "clip"
+        "clip" caps the norms of the examples' gradients, "vote" makes them equal, and "sum" leaves them as they are.
+    percentile : float, default 90
+        The percentile of the norms at which "clip" caps them.
+    examples_per_network : int, optional
+        The number of examples that share one network. The default is all of them.
+    """
 
     name = "jpo"
     gpu_from = 2048  # each step also simulates, and below this a GPU slows most simulators down
 
     learning_rate: PositiveFloat | Literal["auto"] = "auto"
-    """`auto` starts at 0.01 and divides by 10 until the loss falls."""
     reduction: Reduction = "clip"
-    """`clip` caps the norms of the examples' gradients, `vote` makes them equal, `sum` leaves them."""
     percentile: Annotated[float, Field(ge=0, le=100)] = 90.0
     examples_per_network: PositiveInt | None = None
-    """How many examples share one network. By default all of them."""
 
     def solve(self, task: Task) -> Tensor:
         probe = min(PROBE_STEPS, self.iterations)
         with task.phase("training"):
             for rate in LEARNING_RATES if self.learning_rate == "auto" else (self.learning_rate,):
                 steps = self._train(task, rate)
-                if _fell(torch.stack(list(islice(steps, probe)))):
+                if _loss_decreased(torch.stack(list(islice(steps, probe)))):
                     break
             for _ in islice(steps, self.iterations - probe):
                 pass
         return task.best_x
 
     def _train(self, task: Task, learning_rate: float) -> Iterator[Tensor]:
-        """Train fresh networks for ever, giving the losses before each step."""
+        """Train new networks without end, and yield the losses (n,) that each step started from."""
         size = self.examples_per_network or task.n
         groups = [slice(first, first + size) for first in range(0, task.n, size)]
         networks = [
             InverseNetwork(self, task, {name: value[rows] for name, value in task.context.items()}, task.target[rows])
             for rows in groups
         ]
-        task.network, units = networks[0], [0.0] * len(groups)
+        task.network, scales = networks[0], [0.0] * len(groups)
         optimizer = adam(nn.ModuleList(network.module for network in networks), learning_rate)
         while True:
             x = torch.cat(
@@ -83,20 +92,18 @@ class JPO(InverseMethod):
             )
             loss, gradient = task.loss_and_gradient(x)
             for group, rows in enumerate(groups):
-                say = reduced(gradient[rows], loss[rows].isfinite(), self.reduction, self.percentile)
+                weighted = weighted_gradients(gradient[rows], loss[rows].isfinite(), self.reduction, self.percentile)
                 # Adam ignores a constant factor, except that its epsilon would swamp a loss in small units.
-                units[group] = units[group] or float(
-                    (say * (task.high - task.low)).abs().amax(1).quantile(0.5, interpolation="higher")
+                scales[group] = scales[group] or float(
+                    (weighted * (task.high - task.low)).abs().amax(1).quantile(0.5, interpolation="higher")
                 )
-                gradient[rows] = (say / (units[group] or 1.0)).clamp(-LARGEST_NORM, LARGEST_NORM)
-            optimizer.zero_grad()
-            x.backward(gradient)
-            optimizer.step()
+                gradient[rows] = (weighted / (scales[group] or 1.0)).clamp(-MAX_GRADIENT, MAX_GRADIENT)
+            gradient_step(optimizer, x, gradient)
             yield loss
 
 
-def _fell(losses: Tensor) -> bool:
-    """Whether the last quarter of these steps, (steps, n), has a lower mean loss than the first step."""
+def _loss_decreased(losses: Tensor) -> bool:
+    """Return whether the last quarter of these steps, (steps, n), has a lower mean loss than the first step."""
     late = losses[-max(1, len(losses) // 4) :].mean(0)
     finite = losses[0].isfinite() & late.isfinite()
     return bool(late[finite].sum() < losses[0, finite].sum())

@@ -11,11 +11,11 @@ from methods.machinery.meter import OutOfCalls
 from methods.task import Task
 
 FALLBACK_CALLS = 20
-"""Calls per example that a budget keeps back for the outliers, but never more than a quarter of it."""
+"""This many calls per example are reserved for the outliers, but never more than a quarter of the budget."""
 
 
 def outliers(loss: Tensor, deviations: float) -> Tensor:
-    """Losses that are infinite, or this many robust standard deviations above the median."""
+    """Mask the losses that are infinite, or more than this many scaled median absolute deviations above the median."""
     median = loss.median()
     deviation = 1.4826 * (loss - median).abs().median()
     return ~loss.isfinite() | (loss > median + deviations * deviation)
@@ -23,7 +23,15 @@ def outliers(loss: Tensor, deviations: float) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class JPOFallback(JPO):
-    """JPO, then BFGS from the start on the examples whose loss is an outlier."""
+    """JPO, then BFGS from the start on the examples whose loss is an outlier.
+
+    It has all options of `jpo`, and one more.
+
+    Parameters
+    ----------
+    deviations : float, default 3
+        An outlier lies more than this many robust standard deviations above the median loss.
+    """
 
     name = "jpo-fallback"
 
@@ -35,5 +43,5 @@ class JPOFallback(JPO):
         with task.phase("fallback"):
             BFGS().descend(task, index=outliers(task.best_loss, self.deviations).nonzero().flatten().tolist())
         if training.cut_short:
-            raise OutOfCalls  # ends with the best points too, and is recorded
+            raise OutOfCalls  # the result is still the best points, and the run is marked as exhausted
         return task.best_x

@@ -13,17 +13,26 @@ from methods.machinery.bundling import Example, bundle
 from methods.task import Task
 
 FIRST_STEP = 0.05
-"""As a share of the ranges. With bounds, SciPy's first step is as long as the gradient, whatever its unit."""
+"""The loss is scaled so that the first step, which in SciPy is the gradient itself, is this fraction of the ranges."""
 
 
 @dataclass(frozen=True)
 class LBFGS(Method):
-    """SciPy's L-BFGS-B on each example, from the start and within the ranges."""
+    """SciPy's L-BFGS-B on each example, from the start and within the ranges.
+
+    Parameters
+    ----------
+    refine : bool, default False
+        Whether BFGS refines the result.
+    memory : int, default 30
+        The number of past steps from which the curvature is estimated.
+    max_iterations : int, default 15000
+        The largest number of iterations.
+    """
 
     name = "l-bfgs"
 
     memory: PositiveInt = 30
-    """The steps from which the curvature is estimated."""
     max_iterations: PositiveInt = 15_000
 
     def solve(self, task: Task) -> Tensor:
@@ -43,11 +52,11 @@ class LBFGS(Method):
         def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
             x = (example.low + u * width).clip(example.low, example.high)
             loss, gradient = first if np.array_equal(u, start) else example.loss_and_gradient(x)
-            # An infinite loss would end the search. From a high one, it backs away.
+            # An infinite loss would end the line search, whereas a high one makes it backtrack.
             return min(loss / unit, losses[0] + 1e3 * (1 + abs(losses[0]))), gradient * width / unit
 
-        def stop_if_level(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-            """SciPy's own test is absolute for losses under 1."""
+        def stop_if_stalled(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+            """Apply a relative stopping test, because SciPy's own is absolute for losses under 1."""
             losses.append(intermediate_result.fun)
             if losses[-2] - losses[-1] <= 16 * eps * abs(losses[-1]) or 0 <= losses[-1] <= eps**2 * losses[0]:
                 raise StopIteration
@@ -61,6 +70,6 @@ class LBFGS(Method):
                 method="L-BFGS-B",
                 bounds=scipy.optimize.Bounds(0, 1),
                 options=options,
-                callback=stop_if_level,
+                callback=stop_if_stalled,
             )
         return example.low + result.x * width

@@ -1,4 +1,4 @@
-"""A network learns the distribution of the parameters from pairs, and the simulator picks among its samples."""
+"""Amortised inference: a network learns the posterior from pairs, and the simulator picks among its samples."""
 
 from dataclasses import dataclass, replace
 
@@ -13,24 +13,39 @@ from methods.task import Task, calls_per_example
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureDensity(Method):
-    """A mixture density network, trained on pairs from the prior; the best of its samples is the fit."""
+    """A mixture density network, trained on pairs from the prior; the best of its samples is the fit.
+
+    Parameters
+    ----------
+    refine : bool, default True
+        Whether BFGS refines the result.
+    training_examples : int, optional
+        The number of pairs. The default is half of the budget, or 256 per example without one, and at most 262,144.
+    iterations : int, optional
+        The number of Adam steps. The default is 20 times the square root of the number of pairs.
+    learning_rate : float, default 0.004
+        Adam's peak learning rate.
+    width : int, default 128
+        The width of the hidden layers.
+    components : int, optional
+        The number of Gaussians. The default is 240 / d, kept between 2 and 24.
+    samples : int, optional
+        The points that are simulated for each example. The default is a fifth of the budget, or 64 without one.
+    spread : float, default 0.5
+        The factor on each Gaussian's deviations when sampling.
+    """
 
     name = "mixture-density"
     gpu_from = 128
 
     refine: bool = True
     training_examples: PositiveInt | None = None
-    """By default half of the budget, or else 256 for each example; at most 262,144."""
     iterations: PositiveInt | None = None
-    """Adam steps. By default 20 times the root of the number of pairs."""
     learning_rate: PositiveFloat = 4e-3
     width: PositiveInt = 128
     components: PositiveInt | None = None
-    """Gaussians. By default 240 / d, from 2 to 24."""
     samples: PositiveInt | None = None
-    """Scored for each example. By default a fifth of the budget, or else 64."""
     spread: PositiveFloat = 0.5
-    """Factor on each Gaussian's deviations when sampling."""
 
     def warm_up(self, task: Task) -> None:
         replace(self, training_examples=2, iterations=1, samples=1).solve(task)

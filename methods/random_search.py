@@ -1,4 +1,4 @@
-"""Uniform random points within the ranges. The refinement goes on from the best."""
+"""Uniform random search within the ranges."""
 
 from dataclasses import dataclass
 
@@ -15,18 +15,25 @@ BATCH = 4096
 
 @dataclass(frozen=True, kw_only=True)
 class RandomSearch(Method):
-    """The best of many random points, and then BFGS."""
+    """The best of many random points, and then BFGS.
+
+    Parameters
+    ----------
+    refine : bool, default True
+        Whether BFGS refines the result.
+    samples : int, optional
+        The points per example. The default is half of the budget, or 100 per parameter without one.
+    """
 
     name = "random-search"
 
     refine: bool = True
     samples: PositiveInt | None = None
-    """Per example. By default half of the budget, or else 100 for each parameter."""
 
     def solve(self, task: Task) -> Tensor:
         samples = self.samples or calls_per_example(task, share=0.5, otherwise=100 * task.d)
         task.loss(task.start)
         for rounds in torch.arange(samples).split(max(1, BATCH // task.n)):
-            share = torch.rand(len(rounds) * task.n, task.d, generator=task.rng, dtype=torch.float64).to(task.low)
-            task.loss(task.low + share * (task.high - task.low), list(range(task.n)) * len(rounds))
+            unit = torch.rand(len(rounds) * task.n, task.d, generator=task.rng, dtype=torch.float64).to(task.low)
+            task.loss(task.low + unit * (task.high - task.low), list(range(task.n)) * len(rounds))
         return task.best_x

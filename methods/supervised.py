@@ -6,23 +6,33 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
-from methods.networks.options import adam
-from methods.networks.training_data import Share, batches, training_set
+from methods.networks.training_data import Share, adam, batches, gradient_step, training_set
 from methods.task import Task
 
 
 @dataclass(frozen=True, kw_only=True)
 class Supervised(InverseMethod):
-    """A network trained on pairs from the prior; its last prediction is the fit."""
+    """A network trained on pairs from the prior; its last prediction is the fit.
+
+    It also has the options of `NetworkMethod` (`refine`, `iterations`, `blocks`, `hidden`, `frequencies`,
+    `standardize`, `initialization`) and of `InverseMethod` (`inputs`, `output_scale`).
+
+    Parameters
+    ----------
+    learning_rate : float, default 0.001
+        Adam's learning rate.
+    training_examples : int, optional
+        The number of pairs. The default is the number of examples to solve.
+    training_share : float, default 1
+        The largest fraction of a budget that the pairs may take.
+    """
 
     name = "supervised"
     gpu_from = 128
 
     learning_rate: PositiveFloat = 1e-3
     training_examples: PositiveInt | None = None
-    """By default as many as there are examples to solve."""
     training_share: Share = 1.0
-    """The most of a budget that the pairs may take."""
 
     def solve(self, task: Task) -> Tensor:
         pairs = training_set(task, self.training_examples, self.training_share)
@@ -31,9 +41,7 @@ class Supervised(InverseMethod):
             optimizer = adam(network.module, self.learning_rate)
             for fields, scalars, x in batches(task, (*network.training_inputs, pairs.x), self.iterations):
                 task.record(lambda: network.predict(task.context, task.target, rough=True))
-                # In shares of each range, or only the parameter with the largest numbers would be learnt.
+                # Errors are scaled by the ranges, or the parameter with the largest values would dominate.
                 error = (network((fields, scalars), network.typical_start) - x) / (task.high - task.low)
-                optimizer.zero_grad()
-                error.square().sum().backward()
-                optimizer.step()
+                gradient_step(optimizer, error.square().sum())
             return network.predict(task.context, task.target)

@@ -1,4 +1,4 @@
-"""What is solved: batched, differentiable simulators and the examples drawn for them."""
+"""The inverse problems: batched, differentiable simulators and the examples that are drawn for them."""
 
 from problems.base import Context, Draw, Examples, Pairs, Parameter, Problem
 from problems.catalog import get, names

@@ -1,4 +1,4 @@
-"""The problems that can be asked for by name."""
+"""The registry of built-in problems."""
 
 from problems.base import Problem
 from problems.registry import Registry
@@ -22,10 +22,46 @@ PROBLEMS: Registry[Problem] = Registry(
 
 
 def get(name: str, /, **options: object) -> Problem:
-    """The problem of this name, with checked options. Raises ValueError on a bad name or option."""
+    """Create a problem from its name and options.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`, in any letter case.
+    **options
+        The problem's options, which `jpobench list` shows. Each is converted to its declared type, so text such as
+        "1e-3" is accepted.
+
+    Returns
+    -------
+    Problem
+
+    Raises
+    ------
+    ValueError
+        If the name or an option is unknown, or an option's value is invalid.
+
+    Examples
+    --------
+    >>> import problems
+    >>> problems.get("billiards", friction=1).friction
+    1.0
+    """
     return PROBLEMS.create(name, options)
 
 
 def names() -> list[str]:
-    """The built-in problems, then those that installed packages offer."""
+    """List the names that `get` accepts.
+
+    Returns
+    -------
+    list of str
+        The built-in problems, followed by those that installed packages provide through entry points.
+
+    Examples
+    --------
+    >>> import problems
+    >>> problems.names()[:2]
+    ['wave-packet', 'billiards']
+    """
     return PROBLEMS.names()

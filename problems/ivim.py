@@ -1,9 +1,4 @@
-"""Find diffusion and perfusion in a voxel from its noisy MRI signal: intravoxel incoherent motion.
-
-    S(b) = s0 (f exp(-b dp) + (1 - f) exp(-b d)) + noise
-
-The lowest loss fits the noise, so the problem is judged by its parameters' error.
-"""
+"""The intravoxel incoherent motion (IVIM) problem of diffusion MRI."""
 
 from dataclasses import dataclass
 
@@ -12,17 +7,28 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor
 
-from problems.base import Context, Draw, Parameter
-from problems.batched import BatchedPairs
-from problems.constants import constant
+from problems.base import BatchedPairs, Context, Draw, Parameter
+from problems.support.constants import constant
 
 B_VALUES = np.array([0, 5, 10, 20, 30, 40, 60, 150, 300, 500, 700, 1000]) / 1000
-"""In 1000 s/mm^2, so that d and dp are in 0.001 mm^2/s."""
+"""The diffusion weightings are in 1000 s/mm^2, so that d and dp are in 0.001 mm^2/s."""
 
 
 @dataclass(frozen=True)
 class IVIM(BatchedPairs):
-    """Fit two exponentials to twelve noisy samples: judged by parameter error, not by loss."""
+    """Fit two exponentials to twelve noisy samples: judged by parameter error, not by loss.
+
+    The unknowns are a voxel's base signal s0, perfusion fraction f, diffusion d and pseudo-diffusion dp::
+
+        S(b) = s0 (f exp(-b dp) + (1 - f) exp(-b d)) + noise
+
+    The output (n, 12) is S at `B_VALUES`. The lowest loss fits the noise, so it is not the best estimate.
+
+    Parameters
+    ----------
+    snr : float, default 15
+        The signal-to-noise ratio. The hidden noise has a standard deviation of 1 / snr.
+    """
 
     name = "ivim"
     parameters = (
@@ -36,7 +42,6 @@ class IVIM(BatchedPairs):
     gpu_chunk_size = 2**16
 
     snr: PositiveFloat = 15.0
-    """The noise has a deviation of 1 / snr."""
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)

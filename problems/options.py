@@ -1,4 +1,4 @@
-"""Checking the options of a problem or a method, which are the fields of its dataclass."""
+"""Validation of the options of a problem or a method, which are the fields of its dataclass."""
 
 import dataclasses
 import difflib
@@ -12,11 +12,11 @@ T = TypeVar("T")
 
 
 class OptionError(ValueError):
-    """A name or an option that cannot be used. The message names the cause."""
+    """A name or an option is unknown or invalid."""
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """The message for a name that does not exist, with the nearest one that does."""
+    """Return the error message for an unknown name. It suggests the closest known name, or lists them all."""
     choices = list(known)
     close = difflib.get_close_matches(name.casefold(), choices, n=1)
     if close:
@@ -25,7 +25,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
 
 
 @cache
-def _checkers(cls: Any) -> dict[str, TypeAdapter[Any]]:
+def _validators(cls: Any) -> dict[str, TypeAdapter[Any]]:
     hints = get_type_hints(cls, include_extras=True)
     config = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
     fields = [field.name for field in dataclasses.fields(cls) if field.init]
@@ -33,12 +33,12 @@ def _checkers(cls: Any) -> dict[str, TypeAdapter[Any]]:
     return {name: TypeAdapter(tuple[hints[name]], config=config) for name in fields}  # type: ignore[valid-type]
 
 
-def _check(checker: TypeAdapter[Any], value: object) -> object:
+def _validate(validator: TypeAdapter[Any], value: object) -> object:
     try:
-        (checked,) = checker.validate_python((value,))
+        (checked,) = validator.validate_python((value,))
     except ValidationError as error:
         if error.errors()[0]["type"] in ("tuple_type", "list_type"):
-            return _check(checker, [value])  # a single value stands for a list of one
+            return _validate(validator, [value])  # a single value stands for a list of one
         reasons = dict.fromkeys(entry["msg"].removeprefix("Input ") for entry in error.errors())
         raise ValueError(", or ".join(reasons)) from None
     if isinstance(value, bool) and not isinstance(checked, bool):
@@ -47,17 +47,17 @@ def _check(checker: TypeAdapter[Any], value: object) -> object:
 
 
 def configure(cls: type[T], options: Mapping[str, object]) -> T:
-    """An instance of `cls`, with each option converted to its field's type. Text such as "1e-3" will do."""
+    """Create an instance of `cls`, converting each option to its field's type. Text such as "1e-3" is accepted."""
     name = getattr(cls, "name", cls.__name__)
-    checkers = _checkers(cls)  # type: ignore[arg-type]
-    spellings = {field.casefold(): field for field in checkers}
+    validators = _validators(cls)  # type: ignore[arg-type]
+    spellings = {field.casefold(): field for field in validators}
     checked = {}
     for key, value in options.items():
-        field = key if key in checkers else spellings.get(key.casefold().replace("-", "_"))
+        field = key if key in validators else spellings.get(key.casefold().replace("-", "_"))
         if field is None:
-            raise OptionError(f"{name}: {unknown('option', key, checkers)}")
+            raise OptionError(f"{name}: {unknown('option', key, validators)}")
         try:
-            checked[field] = _check(checkers[field], value)
+            checked[field] = _validate(validators[field], value)
         except ValueError as error:
             raise OptionError(f"{name}: option {field} = {value!r} {error}") from None
     try:
@@ -67,5 +67,5 @@ def configure(cls: type[T], options: Mapping[str, object]) -> T:
 
 
 def options_of(configured: Any) -> dict[str, Any]:
-    """Every option of a problem or a method with its value, defaults included."""
+    """Return every option of a problem or a method with its value, defaults included."""
     return {field.name: getattr(configured, field.name) for field in dataclasses.fields(configured) if field.init}

@@ -1,4 +1,4 @@
-"""What one of our problems can tell the report about how to draw it."""
+"""Optional interfaces through which a built-in problem tells the report how to plot it."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -9,22 +9,24 @@ from problems.base import Examples
 
 
 class Axes(NamedTuple):
+    """The axes of a plot of the parameters against their positions."""
+
     place_label: str
     value_label: str
     places: np.ndarray
-    """Where each parameter lies."""
+    """The position of each parameter, (d,)."""
 
 
 class Profiled(ABC):
-    """Its parameters are one quantity at many places."""
+    """A problem whose parameters are the values of one quantity at many positions."""
 
     @abstractmethod
     def profile_axes(self) -> Axes: ...
 
 
 class Staged(ABC):
-    """It happens in a plane."""
+    """A problem whose solutions can be drawn as paths in a plane."""
 
     @abstractmethod
     def paths(self, x: np.ndarray, example: Examples) -> list[np.ndarray]:
-        """What the parameters (d,) lead to in one example, as lines through points (k, 2)."""
+        """Return the paths that the parameters x (d,) produce in one example, each as points (k, 2)."""

@@ -1,4 +1,4 @@
-"""Finding a problem or a method by its name."""
+"""Look-up of problem and method classes by name."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Registry(Generic[T]):
-    """Classes by name. An entry "module:Class" is imported only when it is asked for.
+    """A mapping from names to classes. An entry "module:Class" is imported only when it is requested.
 
     Installed packages add entries through the entry-point group `jpobench.<kind>s`.
     """
@@ -23,7 +23,7 @@ class Registry(Generic[T]):
     base: type
     entries: Mapping[str, str | type[T]]
     reserved: int
-    """No plug-in may take the first so many names. Ours give way to a plug-in of any later name, which may be older."""
+    """The number of leading entries that no plug-in may replace. Later ones may be newer than a plug-in's name."""
 
     @cached_property
     def _all_entries(self) -> dict[str, str | type[T]]:
@@ -34,15 +34,13 @@ class Registry(Generic[T]):
         return entries
 
     def is_free(self, name: str) -> bool:
-        """Whether a plug-in may have this name."""
-        taken = (
-            known
-            for at, (known, entry) in enumerate(self.entries.items())
-            if at < self.reserved or not isinstance(entry, str)
-        )
-        return name.casefold() not in map(str.casefold, taken)
+        """Return whether a plug-in may have this name: it is neither reserved nor taken by another plug-in."""
+        reserved = list(self.entries)[: self.reserved]
+        plugins = [known for known, entry in self.entries.items() if not isinstance(entry, str)]
+        return name.casefold() not in map(str.casefold, reserved + plugins)
 
     def is_built_in(self, name: str) -> bool:
+        """Return whether the name belongs to a built-in class that no plug-in has replaced."""
         entry = self.entries.get(name)
         return isinstance(entry, str) and self._all_entries.get(name) == entry
 
@@ -50,7 +48,7 @@ class Registry(Generic[T]):
         return list(self._all_entries)
 
     def canonical(self, name: str) -> str:
-        """The registered spelling of a name, whatever its letter case."""
+        """Return the registered spelling of a name that is given in any letter case."""
         if name in self._all_entries:
             return name
         for known in self._all_entries:
@@ -75,10 +73,10 @@ class Registry(Generic[T]):
 
     @staticmethod
     def configured(cls: type[T], options: Mapping[str, object]) -> T:
-        return configure(cls, {key: _spelt_as_offered(cls, key, value) for key, value in options.items()})
+        return configure(cls, {key: _canonical_choice(cls, key, value) for key, value in options.items()})
 
     def extended(self, classes: Iterable[type[T]]) -> Self:
-        """A registry that also holds these classes, each under its `name`."""
+        """Return a registry that also holds these classes, each under its `name`."""
         registry = self
         for cls in classes:
             name = cls.name  # type: ignore[attr-defined]
@@ -92,10 +90,12 @@ def _with_entry(entries: Mapping[str, Any], name: str, entry: object) -> dict[st
     return {known: other for known, other in entries.items() if known.casefold() != name.casefold()} | {name: entry}
 
 
-def _spelt_as_offered(cls: type, option: str, value: object) -> object:
-    """Where an option offers a choice of words, the one that `value` is in another letter case."""
+def _canonical_choice(cls: type, option: str, value: object) -> object:
+    """Return the choice of a `Literal` option that equals `value` apart from letter case, or else `value`."""
     if not isinstance(value, str):
         return value
     hint = get_type_hints(cls).get(option.casefold().replace("-", "_"))
-    words = [word for part in get_args(hint) for word in get_args(part) or [part] if isinstance(word, str)]
-    return value if value in words else next((word for word in words if word.casefold() == value.casefold()), value)
+    choices = [word for part in get_args(hint) for word in get_args(part) or [part] if isinstance(word, str)]
+    if value in choices:
+        return value
+    return next((word for word in choices if word.casefold() == value.casefold()), value)

@@ -1,9 +1,4 @@
-"""Put the tip of a planar arm on a target (Ren, Padilla and Malof, 2020).
-
-    tip = (0, h) + sum_k length_k (cos angle_k, sin angle_k)
-
-with lengths 0.5, 0.5, 1 and angles a1, a2 - a1, a3 - a2 - a1.
-"""
+"""The robotic arm problem (Ren, Padilla and Malof, 2020)."""
 
 from dataclasses import dataclass
 
@@ -12,8 +7,8 @@ import torch
 from torch import Tensor
 
 from problems.base import Context, Examples, Parameter, Problem
-from problems.constants import constant
 from problems.pictures import Staged
+from problems.support.constants import constant
 
 DEVIATIONS = {"h": 0.25, "a1": 0.5, "a2": 0.5, "a3": 0.5}
 LENGTHS = (0.5, 0.5, 1.0)
@@ -21,7 +16,14 @@ LENGTHS = (0.5, 0.5, 1.0)
 
 @dataclass(frozen=True)
 class RoboticArm(Problem, Staged):
-    """Reach a point with a three-joint arm on a rail: smooth, with many exact solutions."""
+    """Reach a point with a three-joint arm on a rail: smooth, with many exact solutions.
+
+    The segments have the lengths 0.5, 0.5 and 1, and the angles a1, a2 - a1 and a3 - a2 - a1. The output (n, 2) is::
+
+        tip = (0, h) + sum_k length_k (cos angle_k, sin angle_k)
+
+    The prior is normal. The problem has no options.
+    """
 
     name = "robotic-arm"
     parameters = tuple(Parameter(name, -4 * sigma, 4 * sigma) for name, sigma in DEVIATIONS.items())

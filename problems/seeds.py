@@ -5,6 +5,6 @@ import json
 
 
 def derive_seed(*key: str | int) -> int:
-    """A 63-bit seed that depends on the key alone, on any machine."""
+    """Return a 63-bit seed that depends only on the key, and is the same on every machine."""
     text = json.dumps([part if isinstance(part, str) else int(part) for part in key])
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "big") >> 1

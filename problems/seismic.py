@@ -1,12 +1,4 @@
-"""Find the speed of sound in each layer of the earth from one echo at normal incidence, multiples included.
-
-For f = 0.5, 1, ..., 40 Hz and w = 2 pi f - i: from r = 0, for each layer j from the bottom up,
-
-    r <- r exp(-2 i w h / v_j),    r <- (c + r) / (1 + c r),    c = (v_j - v_(j-1)) / (v_j + v_(j-1))
-
-The echo is the inverse transform of r times the source, (f / 12)^2 exp(-(f / 12)^2) exp(-0.15 i w). The source
-has nothing below 4 Hz, which makes descents skip cycles.
-"""
+"""The seismic problem: full-waveform inversion in one dimension."""
 
 import math
 from dataclasses import dataclass
@@ -19,16 +11,15 @@ from pydantic import Field, NonNegativeInt
 from torch import Tensor
 from torch.nn.functional import pad
 
-from problems.base import Context, Parameter
-from problems.batched import BatchedPairs
-from problems.constants import constant
+from problems.base import BatchedPairs, Context, Parameter
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
+from problems.support.constants import constant
 
 DEPTH = 1.6
-"""Of all layers together, in km. The last layer's speed goes on for ever."""
+"""The total thickness of the layers, in km. The half-space below has the last layer's speed."""
 WATER = 1.5
-"""v_0, in km/s."""
+"""The speed v_0 above the first layer, in km/s."""
 SAMPLES, GAIN = 256, 20.0
 BAND = Band(first=math.pi - 1j, step=math.pi, size=80)
 
@@ -38,16 +29,32 @@ _SOURCE = (_HERTZ >= 4) * (_HERTZ / 12) ** 2 * np.exp(-((_HERTZ / 12) ** 2) - 0.
 
 @dataclass(frozen=True)
 class Seismic(BatchedPairs, Profiled):
-    """Recover the speeds of a layered earth from its echo: descents lock on to the wrong cycle."""
+    """Recover the speeds of a layered earth from its echo: descents lock on to the wrong cycle.
+
+    The wave arrives at normal incidence, and multiple reflections are included. For f = 0.5, 1, ..., 40 Hz and
+    w = 2 pi f - i, the reflection coefficient starts at r = 0. Each layer j of thickness h, from the bottom up, gives::
+
+        r <- r exp(-2 i w h / v_j),    r <- (c + r) / (1 + c r),    c = (v_j - v_(j-1)) / (v_j + v_(j-1))
+
+    The output (n, 256) is the inverse Fourier transform of r times the source, (f / 12)^2 exp(-(f / 12)^2 - 0.15 i w).
+    The source is zero below 4 Hz, which causes cycle skipping.
+
+    Parameters
+    ----------
+    layers : int, default 32
+        The number of layers, and so of parameters.
+    interfaces : int, default 10
+        The number of layer boundaries at which the true speed changes. It is capped at layers - 1.
+    engine : {"fast", "torch"}, default "fast"
+        "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    """
 
     name = "seismic"
     gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 32
     interfaces: NonNegativeInt = 10
-    """The boundaries between layers at which the true speed changes; all of them, if there are fewer."""
     engine: Engine = "fast"
-    """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
@@ -65,7 +72,7 @@ class Seismic(BatchedPairs, Profiled):
         return torch.fft.irfft(pad(r * constant(GAIN * _SOURCE, r), (1, SAMPLES // 2 - BAND.size)), SAMPLES)
 
     def draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
-        """Blocks of one speed each, which tends to rise with depth."""
+        """Draw a piecewise constant speed that tends to rise with depth."""
         count = min(self.interfaces, self.layers - 1)
         tops = np.sort(rng.permutation(self.layers - 1)[:count]) + 1
         speeds = 2 + 1.5 * np.arange(count + 1) / max(count, 1) + rng.normal(0, 0.4, count + 1)

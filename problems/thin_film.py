@@ -1,11 +1,4 @@
-"""Find the thicknesses of lossless films on glass from their reflectance |r|^2 at normal incidence.
-
-From r = 0, for the glass and then each film j from the glass outwards:
-
-    r <- r exp(-4 pi i n_j thickness_j / wavelength),    r <- (c + r) / (1 + c r)
-
-with c = (n_(j-1) - n_j) / (n_(j-1) + n_j). The films' indices n alternate, and the air has n_0 = 1.
-"""
+"""The thin-film problem."""
 
 import math
 from dataclasses import dataclass
@@ -17,28 +10,42 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from problems.base import Context, Parameter
-from problems.batched import BatchedPairs
-from problems.constants import constant
+from problems.base import BatchedPairs, Context, Parameter
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
+from problems.support.constants import constant
 
 AIR, FILMS, GLASS = 1.0, (2.35, 1.46), 1.52
 THINNEST, THICKEST = 20.0, 200.0
 BAND = Band(first=complex(2 * math.pi / 800), step=2 * math.pi * (1 / 400 - 1 / 800) / 63, size=64)
-"""Wavenumbers per nm, for wavelengths from 800 to 400 nm."""
+"""The wavenumbers are in radians per nm, for wavelengths from 800 to 400 nm."""
 
 
 @dataclass(frozen=True)
 class ThinFilm(BatchedPairs, Profiled):
-    """Recover a coating from its reflectance spectrum: the phase is lost, and local minima abound."""
+    """Recover a coating from its reflectance spectrum: the phase is lost, and local minima abound.
+
+    The unknowns are the thicknesses of lossless films on glass, whose refractive indices n alternate. Air has n_0 = 1.
+    The reflection coefficient starts at r = 0. The glass, and then each film j from the glass outwards, gives::
+
+        r <- r exp(-4 pi i n_j thickness_j / wavelength),    r <- (c + r) / (1 + c r)
+        c = (n_(j-1) - n_j) / (n_(j-1) + n_j)
+
+    The output (n, 64) is the squared magnitude of r at normal incidence.
+
+    Parameters
+    ----------
+    layers : int, default 10
+        The number of films, and so of parameters.
+    engine : {"fast", "torch"}, default "fast"
+        "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    """
 
     name = "thin-film"
     gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 10
     engine: Engine = "fast"
-    """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
@@ -62,6 +69,6 @@ class ThinFilm(BatchedPairs, Profiled):
 
     @cached_property
     def _per_layer(self) -> np.ndarray:
-        """The optical path there and back per nm, and c."""
+        """The round-trip optical path per nm of thickness, and the Fresnel coefficient c, as (2, layers + 1)."""
         index = np.array([AIR, *np.resize(FILMS, self.layers), GLASS])
         return np.stack([2 * index[1:], -np.diff(index) / (index[:-1] + index[1:])])

@@ -1,4 +1,8 @@
-"""Telling a listener of every simulation, so that none that a method makes by itself goes uncounted."""
+"""Tracing of simulator calls, so that the harness can count those that a method makes outside its Task.
+
+Every Problem class has its simulating methods wrapped. The wrapper reports each outermost call to the registered
+hooks. While there is no hook, as in a notebook, it records which call produced the resulting tensors instead.
+"""
 
 import inspect
 import threading
@@ -9,94 +13,95 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
-from torch._C import _functorch
 
 
 class Simulation(NamedTuple):
+    """One call of a problem's `forward`, `observe`, `sample` or `training_pairs`."""
+
     problem: Any
     calls: int
+    """The number of examples that were simulated."""
     with_gradient: bool = False
     seed: int | None = None
-    """Of the examples, if it is `sample` that was called."""
+    """The seed that was passed to `sample`, or None for the other methods."""
 
 
 Listener = Callable[[Simulation], None]
 
 AT_IMPORT: dict[str, list[Simulation]] = {}
-"""What each plug-in's module simulated as it was loaded."""
+"""The simulations that each plug-in module ran while it was imported, by module name."""
 
 _ORIGINS: WeakKeyDictionary[torch.UntypedStorage, Simulation] = WeakKeyDictionary()
-_listeners: list[Listener] = []
+_hooks: list[Listener] = []
 _thread = threading.local()
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    _listeners.append(listener)
+def listening(hook: Listener) -> Iterator[None]:
+    """Call `hook` before every simulation that starts within the block, in any thread."""
+    _hooks.append(hook)
     try:
         yield
     finally:
-        _listeners.remove(listener)
+        _hooks.remove(hook)
 
 
-def watch(cls: type) -> None:
-    """Have a problem's class announce what it simulates."""
+def trace_class(cls: type) -> None:
+    """Wrap those simulating methods of a problem class that are not traced yet."""
     for name in ("forward", "observe", "sample", "training_pairs"):
         function = inspect.getattr_static(cls, name)
-        if inspect.isfunction(function) and not hasattr(function, "is_watched"):
+        if inspect.isfunction(function) and not hasattr(function, "is_traced"):
             setattr(cls, name, watched(function, name))
 
 
 def watched(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """Return a wrapper that traces `function`, which is the method `name` of a problem class."""
+
     @wraps(function)
-    def announcing(problem: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(problem: Any, *args: Any, **kwargs: Any) -> Any:
         if getattr(_thread, "is_simulating", False):
             return function(problem, *args, **kwargs)
-        if not _listeners:
+        if not _hooks:
             result = function(problem, *args, **kwargs)
             if getattr(problem, "is_simulator", True):
-                with suppress(Exception):  # not every result has memory of its own
-                    _mark(result, _simulation(function, name, problem, args, kwargs))
+                with suppress(Exception):  # some results have no storage, such as those under torch.vmap
+                    _record_origin(result, _describe_call(function, name, problem, args, kwargs))
             return result
-        simulation = _simulation(function, name, problem, args, kwargs)
-        for listener in _listeners:
-            listener(simulation)
+        simulation = _describe_call(function, name, problem, args, kwargs)
+        for hook in _hooks:
+            hook(simulation)
         _thread.is_simulating = getattr(problem, "is_simulator", True)
         try:
             return function(problem, *args, **kwargs)
         finally:
             _thread.is_simulating = False
 
-    announcing.is_watched = True  # type: ignore[attr-defined]
-    return announcing
+    wrapper.is_traced = True  # type: ignore[attr-defined]
+    return wrapper
 
 
-def _simulation(function: Callable[..., Any], name: str, problem: Any, args: Any, kwargs: Any) -> Simulation:
+def _describe_call(function: Callable[..., Any], name: str, problem: Any, args: Any, kwargs: Any) -> Simulation:
     given = args if len(args) >= 2 else inspect.signature(function).bind(problem, *args, **kwargs).args[1:]
     if name in ("forward", "observe"):
-        return Simulation(
-            problem, _rows(given[0]), torch.is_grad_enabled() and getattr(given[0], "requires_grad", False)
-        )
-    return Simulation(problem, given[0], seed=given[1] if name == "sample" and given[1:] else None)
+        with_gradient = torch.is_grad_enabled() and getattr(given[0], "requires_grad", False)
+        return Simulation(problem, _count_rows(given[0]), with_gradient)
+    return Simulation(problem, given[0], seed=given[1] if name == "sample" and len(given) > 1 else None)
 
 
-def _mark(result: Any, simulation: Simulation) -> None:
-    """Nobody listens in a notebook, so a result remembers where it came from."""
+def _record_origin(result: Any, simulation: Simulation) -> None:
     for tensor in (result, *(getattr(result, part, None) for part in ("target", "truth", "x"))):
         if isinstance(tensor, torch.Tensor):
             _ORIGINS[tensor.untyped_storage()] = simulation
 
 
 def origin_of(tensor: torch.Tensor) -> Simulation | None:
-    """The simulation that nobody heard, of whose result this is a part or a view."""
+    """Return the simulation that produced this tensor's storage, if it ran while no hook was registered."""
     return _ORIGINS.get(tensor.untyped_storage())
 
 
-def _rows(x: Any) -> int:
-    """Under `torch.vmap`, a tensor holds more rows than its shape says."""
+def _count_rows(x: Any) -> int:
+    """Return the number of examples in x, including those in the batch axes that `torch.vmap` hides."""
     if not isinstance(x, torch.Tensor) or not x.numel():
         return len(x)
-    whole = x
-    while _functorch.is_functorch_wrapped_tensor(whole):
-        whole = _functorch.get_unwrapped(whole)
-    return whole.numel() // x.numel() * (len(x) if x.ndim > 1 else 1)
+    hidden_batch = torch.func.debug_unwrap(x).numel() // x.numel()
+    return hidden_batch * (len(x) if x.ndim > 1 else 1)

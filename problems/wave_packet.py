@@ -1,9 +1,4 @@
-"""Find the centre t0 of a noisy wave packet.
-
-    u(t) = sin(t - t0) exp(-(t - t0)^2 / (2 width^2)) + noise,    t = 1, ..., 256
-
-The carrier puts a local minimum of the loss at every 2 pi.
-"""
+"""The wave packet problem."""
 
 from dataclasses import dataclass
 
@@ -19,7 +14,23 @@ SAMPLES = 256
 
 @dataclass(frozen=True)
 class WavePacket(Problem):
-    """Locate a wave packet in a noisy signal: many local minima."""
+    """Locate a wave packet in a noisy signal: many local minima.
+
+    The unknown is the centre t0. The target (n, 256) is::
+
+        u(t) = sin(frequency (t - t0)) exp(-(t - t0)^2 / (2 width^2)) + noise,    t = 1, ..., 256
+
+    The loss has a local minimum in every period of the carrier.
+
+    Parameters
+    ----------
+    width : float, default 20
+        The standard deviation of the envelope.
+    frequency : float, default 1
+        The angular frequency of the carrier.
+    noise : float, default 0.1
+        The standard deviation of the hidden noise on each sample.
+    """
 
     name = "wave-packet"
     parameters = (Parameter("t0", 26, 230, start=128),)
@@ -27,11 +38,8 @@ class WavePacket(Problem):
     gpu_chunk_size = 2**16
 
     width: PositiveFloat = 20.0
-    """Standard deviation of the envelope."""
     frequency: PositiveFloat = 1.0
-    """Angular frequency of the carrier."""
     noise: NonNegativeFloat = 0.1
-    """Standard deviation of the noise on each sample."""
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.billiards import Billiards
+import problems
+
+Billiards = type(problems.get("billiards"))
 
 
 @dataclass(frozen=True)

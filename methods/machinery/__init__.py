@@ -1,1 +1,1 @@
-"""What runs and measures any method: simulation, counting, the clock, batching and the refinement."""
+"""The runtime of every method: simulation, call counting, timing, batching and the refinement."""

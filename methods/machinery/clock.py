@@ -1,4 +1,4 @@
-"""A stopwatch that can be paused, names its phases and waits for the GPU."""
+"""A stopwatch that can be paused, times named phases and synchronises with the GPU."""
 
 import time
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import torch
 class Clock:
     def __init__(self, device: torch.device) -> None:
         self.phases: dict[str, float] = {}
-        self._open: list[str] = []
-        self._device, self._settled = device, 0.0
+        self._open_phases: list[str] = []
+        self._device, self._booked_until = device, 0.0
         self._origin = self._now()
 
     def _now(self) -> float:
@@ -20,7 +20,7 @@ class Clock:
         return time.perf_counter()
 
     def read(self) -> float:
-        """Seconds since the clock was made, without the pauses."""
+        """Return the seconds since the clock was made, without the pauses."""
         return self._now() - self._origin
 
     @contextmanager
@@ -33,16 +33,18 @@ class Clock:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Time counts for the phase that was entered last, so that the phases never add up to more than the whole."""
-        self._settle()
-        self._open.append(name)
+        """Time a block. Only the phase that was entered last accrues time, so that no second counts twice."""
+        self._book_elapsed()
+        self._open_phases.append(name)
         try:
             yield
         finally:
-            self._settle()
-            del self._open[len(self._open) - 1 - self._open[::-1].index(name)]
+            self._book_elapsed()
+            # Bundled optimisers interleave, so this phase need not be the last in the list.
+            del self._open_phases[-1 - self._open_phases[::-1].index(name)]
 
-    def _settle(self) -> None:
-        before, self._settled = self._settled, self.read()
-        if self._open:
-            self.phases[self._open[-1]] = self.phases.get(self._open[-1], 0.0) + self._settled - before
+    def _book_elapsed(self) -> None:
+        before, self._booked_until = self._booked_until, self.read()
+        if self._open_phases:
+            name = self._open_phases[-1]
+            self.phases[name] = self.phases.get(name, 0.0) + self._booked_until - before

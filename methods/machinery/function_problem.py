@@ -1,4 +1,4 @@
-"""Problems made from a plain function and ranges."""
+"""An adapter from a plain function and its parameter ranges to the Problem interface."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class FunctionProblem(Problem):
     name = "forward"
     chunk_size = 256
     is_simulator = False
-    """If the function calls a problem, that is the simulation which counts."""
+    """This keeps the calls that the function makes to a real problem visible to tracing."""
 
     function: Callable[[Tensor, Context], Tensor]
     ranges: Sequence[Parameter]
@@ -35,10 +35,3 @@ class FunctionProblem(Problem):
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         return self.function(x, context)
-
-
-class ScoredFunction(FunctionProblem):
-    """The function gives the loss itself."""
-
-    def loss(self, output: Tensor, target: Tensor) -> Tensor:
-        return output

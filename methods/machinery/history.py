@@ -1,4 +1,4 @@
-"""What a run has seen: each example's first, latest and best point, and a thinned learning curve."""
+"""The history of a run: each example's first, latest and best point, and a subsampled learning curve."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import numpy as np
 
 from methods.machinery.improvements import Improvements
 
-FOLLOWED = 4
-"""How many examples' estimates a checkpoint keeps."""
-SPACING = 1.3
-"""Each checkpoint of a stage comes this many times later than the one before."""
+TRACKED_EXAMPLES = 4
+"""A checkpoint keeps the estimates of this many examples."""
+CHECKPOINT_GROWTH = 1.3
+"""The steps at which a stage has checkpoints grow geometrically, by this factor."""
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,22 @@ class Checkpoint:
     estimates: np.ndarray
 
 
-def quantiles(losses: np.ndarray, shares: list[float]) -> list[float]:
-    """Linearly interpolated quantiles that stay right where some losses are infinite."""
-    ordered, position = np.sort(losses), np.array(shares) * (len(losses) - 1)
+def quantiles(losses: np.ndarray, levels: list[float]) -> list[float]:
+    """Return linearly interpolated quantiles. Unlike NumPy's, they are not NaN next to an infinite loss."""
+    ordered, position = np.sort(losses), np.array(levels) * (len(losses) - 1)
     below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
     with np.errstate(invalid="ignore"):
         return np.where(below == above, below, below + (above - below) * (position % 1)).tolist()
 
 
 def lowest_rows(index: np.ndarray, loss: np.ndarray) -> np.ndarray:
-    """For each distinct entry of `index`, in ascending order, the first row with its lowest loss."""
+    """Return, for each distinct entry of `index`, in ascending order, the first row with its lowest loss."""
     order = np.lexsort((loss, index))
     return order[np.diff(index[order], prepend=-1) != 0]
 
 
 def is_level(loss: np.ndarray, lowest: np.ndarray, eps: float) -> np.ndarray:
-    """Whether a loss is above the lowest by no more than the rounding of its simulation may explain."""
+    """Return whether each loss exceeds `lowest` by no more than the rounding error of a simulation."""
     return np.isfinite(loss) & (loss <= lowest + eps ** (2 / 3) * np.abs(lowest))
 
 
@@ -61,23 +61,23 @@ class History:
         self._stage, self._stage_origin, self._next_checkpoint = stage, self._step, 1
 
     def advance(self) -> bool:
-        """Count a step, and tell whether a checkpoint is due."""
+        """Count a step, and return whether a checkpoint is due."""
         self._step += 1
         return self.keeps_curves and self._step - self._stage_origin >= self._next_checkpoint
 
-    def note_estimates(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
-        """Points for the curves alone. `index` holds no example twice."""
+    def record_estimates(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray) -> None:
+        """Record points for the learning curve only. `index` must hold no example twice."""
         new = ~self._seen[index]
         self.first_x[index[new]] = x[new]
         self._seen[index] = True
         self.latest_x[index], self.latest_loss[index] = x, loss
         self._curve_best[index] = np.minimum(self._curve_best[index], loss)
 
-    def note_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray, calls: int) -> None:
-        """Points that the method paid for after so many calls, of which it may have the best back."""
+    def record_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray, calls: int) -> None:
+        """Record points that the method simulated, after `calls` earlier calls. They can become its best points."""
         rows = lowest_rows(index, loss)
         x, loss, index = x[rows], loss[rows], index[rows]
-        self.note_estimates(x, loss, index)
+        self.record_estimates(x, loss, index)
         better = loss < self.best_loss[index]
         self.best_x[index[better]], self.best_loss[index[better]] = x[better], loss[better]
         if self.improvements and better.any():
@@ -89,8 +89,8 @@ class History:
         (best,) = quantiles(self._curve_best[self._seen], [0.5])
         with np.errstate(over="ignore"):
             mean = float(latest.mean())
-        estimates = self.latest_x[:FOLLOWED].copy()
+        estimates = self.latest_x[:TRACKED_EXAMPLES].copy()
         self.checkpoints.append(
             Checkpoint(self._stage, self._step, calls, seconds, q10, median, q90, mean, best, estimates)
         )
-        self._next_checkpoint = math.ceil((self._step - self._stage_origin) * SPACING)
+        self._next_checkpoint = math.ceil((self._step - self._stage_origin) * CHECKPOINT_GROWTH)

@@ -11,7 +11,7 @@ from problems.base import Context, Problem
 
 OtherLoss = Callable[[Tensor, Tensor], Tensor]
 Extra = Literal["gradient", "output"] | OtherLoss | None
-"""For another loss, the extra is its gradient with its value as a further column."""
+"""What to compute besides the loss. A function selects its own gradient, with its value as a further column."""
 
 
 def has_gradient(extra: Extra) -> bool:
@@ -21,7 +21,7 @@ def has_gradient(extra: Extra) -> bool:
 class Evaluation(NamedTuple):
     loss: Tensor
     extra: Tensor
-    """The gradient or the output, whichever was asked for; otherwise empty."""
+    """This holds what `Extra` selected, and is empty if it selected nothing."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Objective:
     target: Tensor
 
     def evaluate(self, x: Tensor, index: Tensor | None = None, extra: Extra = None) -> Evaluation:
-        """The loss of row k of x on example index[k].
+        """Return the loss of row k of x on example index[k].
 
         A loss that is not finite becomes +inf. Its gradient becomes zero, as does any that is not finite.
         """
@@ -40,11 +40,11 @@ class Objective:
             self._chunk(x[first : first + size], slice(first, first + size), index, extra)
             for first in range(0, len(x), size)
         ]
-        loss, more = chunks[0] if len(chunks) == 1 else map(torch.cat, zip(*chunks, strict=True))
+        loss, extras = chunks[0] if len(chunks) == 1 else map(torch.cat, zip(*chunks, strict=True))
         usable = loss.isfinite() & x.isfinite().all(1)
         if has_gradient(extra):
-            more = torch.where((usable & more.isfinite().all(1))[:, None], more, 0.0)
-        return Evaluation(torch.where(usable, loss, torch.inf), more)
+            extras = torch.where((usable & extras.isfinite().all(1))[:, None], extras, 0.0)
+        return Evaluation(torch.where(usable, loss, torch.inf), extras)
 
     def _chunk(self, x: Tensor, part: slice, index: Tensor | None, extra: Extra) -> Evaluation:
         rows = part if index is None else index[part]
@@ -59,14 +59,15 @@ class Objective:
                 )
             if not has_gradient(extra):
                 return Evaluation(loss.detach(), output.detach() if extra == "output" else x.new_empty(0))
-            gradient, descended = None, extra(output, self.target[rows]) if callable(extra) else loss
-            if descended.requires_grad:
-                (gradient,) = torch.autograd.grad(descended.sum(), x, allow_unused=True)
+            differentiated = extra(output, self.target[rows]) if callable(extra) else loss
+            gradient = None
+            if differentiated.requires_grad:
+                (gradient,) = torch.autograd.grad(differentiated.sum(), x, allow_unused=True)
         if gradient is None:
             raise ValueError(
                 f"{self.problem.name}: the output has no gradient with respect to x; "
                 "compute it with torch operations, without detach() or NumPy"
             )
         if callable(extra):
-            gradient = torch.cat([gradient, descended.detach().to(gradient)[:, None]], 1)
+            gradient = torch.cat([gradient, differentiated.detach().to(gradient)[:, None]], 1)
         return Evaluation(loss.detach(), gradient)

@@ -1,4 +1,4 @@
-"""Running a method on a task: the fit, then the refinement, within the budget, scored from outside."""
+"""The two stages of a run within its budget: the method's fit, then the refinement by BFGS."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from methods.machinery.meter import OutOfCalls, to_numpy
 from methods.task import Task, meter_of
 
 REFINEMENT_CALLS = 40
-"""Calls per example that a budget keeps back for the refinement, but never more than half of it."""
+"""This many calls per example are reserved for the refinement, but never more than half of the budget."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Outcome:
 
 
 def run_stages(method: Method, task: Task) -> Outcome:
-    """Use up a fresh task, and measure everything that a benchmark records."""
+    """Run both stages on a fresh task, and measure everything that a benchmark records."""
     meter = meter_of(task)
     clock = meter.clock = Clock(task.low.device)
 
@@ -47,7 +47,7 @@ def run_stages(method: Method, task: Task) -> Outcome:
         return meter.score(x)
 
     fit_x, exhausted = _fit(method, task)
-    first_x = meter.history.first_x.copy()  # on the clock, with whatever the history has yet to take in
+    first_x = meter.history.first_x.copy()  # this flushes pending GPU results while the fit is still timed
     fit_seconds, fit_calls = clock.read(), task.calls
     fit_loss = score(fit_x)
 
@@ -55,12 +55,12 @@ def run_stages(method: Method, task: Task) -> Outcome:
     if method.refine:
         meter.history.begin_stage("refine")
         began = clock.read()
-        x, cut_short = _within(task, math.inf, lambda: BFGS().descend(task, fit_x))
+        x, cut_short = _run_limited(task, math.inf, lambda: BFGS().descend(task, fit_x))
         refine_seconds, exhausted = clock.read() - began, exhausted or cut_short
         with clock.paused():
-            # The budget may have ended before the fit was even looked at.
-            gained = meter.objective.evaluate(x).loss < fit_loss
-            x = torch.where(gained[:, None], x, fit_x)
+            # The budget may have ended before the refinement evaluated its start.
+            improved = meter.objective.evaluate(x).loss < fit_loss
+            x = torch.where(improved[:, None], x, fit_x)
         loss = score(x)
 
     return Outcome(
@@ -81,7 +81,7 @@ def run_stages(method: Method, task: Task) -> Outcome:
 
 
 def run_unmeasured(method: Method, task: Task) -> None:
-    """Both stages with no simulation beyond the counted ones. The result is the task's best points."""
+    """Run both stages without any uncounted simulation. The result is the task's best points."""
     history = meter_of(task).history
     history.keeps_curves = False
     x, _ = _fit(method, task)
@@ -91,20 +91,23 @@ def run_unmeasured(method: Method, task: Task) -> None:
         else:
             unscored = (x != task.best_x).any(1) | task.best_loss.isinf()
             loss, rows = to_numpy(task.loss(x[unscored], unscored)), np.flatnonzero(to_numpy(unscored))
-            # Where only rounding puts another point lower, the method knows better.
-            own = is_level(loss, meter_of(task).history.best_loss[rows], torch.finfo(x.dtype).eps)
-            history.best_x[rows[own]], history.best_loss[rows[own]] = to_numpy(x)[rows[own]], loss[own]
+            # The method's own point is preferred to one whose loss is lower only by rounding.
+            preferred = is_level(loss, meter_of(task).history.best_loss[rows], torch.finfo(x.dtype).eps)
+            history.best_x[rows[preferred]], history.best_loss[rows[preferred]] = (
+                to_numpy(x)[rows[preferred]],
+                loss[preferred],
+            )
 
 
 def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:
     allowed = task.calls_left
     if method.refine and math.isfinite(allowed):
         allowed -= min(REFINEMENT_CALLS * task.n, allowed // 2)
-    return _within(task, allowed, lambda: _checked(method.solve(task), method, task))
+    return _run_limited(task, allowed, lambda: _checked(method.solve(task), method, task))
 
 
-def _within(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
-    """The stage's points, or the best ones seen if it runs out of calls; and whether it did."""
+def _run_limited(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
+    """Return the stage's points and False, or the best points so far and True if it runs out of calls."""
     with suppress(OutOfCalls), task.limit(calls):
         return stage(), False
     return task.best_x, True
@@ -118,10 +121,10 @@ def _checked(returned: object, method: Method, task: Task) -> Tensor:
     if x.shape != (task.n, task.d):
         raise ValueError(f"{method.name}: solve() must return {wanted}, not shape {tuple(x.shape)}")
     x = x.to(task.low).clone(memory_format=torch.contiguous_format)
-    broken = (~x.isfinite().all(1)).nonzero().flatten().tolist()
-    if broken:
+    not_finite = (~x.isfinite().all(1)).nonzero().flatten().tolist()
+    if not_finite:
         raise ValueError(
-            f"{method.name}: solve() returned NaN or infinity for {len(broken)} of {task.n} examples, "
-            f"first for example {broken[0]}; task.best_x is always finite"
+            f"{method.name}: solve() returned NaN or infinity for {len(not_finite)} of {task.n} examples, "
+            f"first for example {not_finite[0]}; task.best_x is always finite"
         )
     return x

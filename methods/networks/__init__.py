@@ -1,1 +1,1 @@
-"""The paper's three generic architectures, sized from the shapes that they are given."""
+"""The neural networks of the learning methods, sized from the shapes of their data, and their training."""

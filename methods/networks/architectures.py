@@ -1,4 +1,7 @@
-"""Scalars to scalars, grid to scalars and grid to grid. Each maps (fields, scalars) to its output."""
+"""The paper's architectures: scalars to scalars (S2S), grid to scalars (G2S) and grid to grid (G2G).
+
+Each takes fields (n, channels, height, width) and scalars (n, s).
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +10,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from methods.networks.features import Grid
-from methods.networks.layers import BatchNorm, Block, halved, join
+from methods.networks.features import GridShape
+from methods.networks.layers import BatchNorm, Block, max_pool, upsample_and_concatenate
 
 
 class S2S(nn.Module):
@@ -35,13 +38,7 @@ class G2S(nn.Module):
     """Blocks of convolution, normalisation, ReLU and pooling, then an MLP that also takes the scalars."""
 
     def __init__(
-        self,
-        grid: Grid,
-        channels: int,
-        scalars: int,
-        blocks: Sequence[int],
-        hidden: Sequence[int],
-        outputs: int,
+        self, grid: GridShape, channels: int, scalars: int, blocks: Sequence[int], hidden: Sequence[int], outputs: int
     ) -> None:
         super().__init__()
         maps = [channels, *blocks]
@@ -59,14 +56,14 @@ class G2S(nn.Module):
         return self.output(values)
 
 
-def _double_convolution(inputs: int, width: int, grid: Grid) -> nn.Sequential:
+def _double_convolution(inputs: int, width: int, grid: GridShape) -> nn.Sequential:
     return nn.Sequential(Block(inputs, width, grid), Block(width, width, grid))
 
 
 class G2G(nn.Module):
     """A U-Net with `levels` resolutions. Each scalar enters as a constant feature map."""
 
-    def __init__(self, grid: Grid, channels: int, scalars: int, levels: int, width: int, outputs: int) -> None:
+    def __init__(self, grid: GridShape, channels: int, scalars: int, levels: int, width: int, outputs: int) -> None:
         super().__init__()
         inputs = [channels + scalars] + [width] * (levels - 1)
         self.down = nn.ModuleList(_double_convolution(count, width, grid) for count in inputs)
@@ -76,10 +73,10 @@ class G2G(nn.Module):
     def forward(self, fields: Tensor, scalars: Tensor) -> Tensor:
         constant = scalars[:, :, None, None].expand(-1, -1, *fields.shape[2:])
         fields = torch.cat([fields, constant], 1).contiguous(memory_format=torch.channels_last)
-        skipped: list[Tensor] = []
+        skips: list[Tensor] = []
         for down in self.down:
-            skipped.append(down(halved(skipped[-1]) if skipped else fields))
-        fields = skipped.pop()
+            skips.append(down(max_pool(skips[-1]) if skips else fields))
+        fields = skips.pop()
         for up in self.up:
-            fields = up(join(fields, skipped.pop()))
+            fields = up(upsample_and_concatenate(fields, skips.pop()))
         return self.output(fields.movedim(1, -1)).movedim(-1, 1)

@@ -1,4 +1,4 @@
-"""Sorting named tensors into one stack of grids and one row of scalars."""
+"""Conversion of arbitrary tensors to a network's inputs: one stack of grids and one row of scalars."""
 
 from collections.abc import Sequence
 
@@ -8,34 +8,34 @@ from torch import Tensor
 SHORTEST_GRID = 16
 """An axis with fewer entries holds channels or unrelated numbers, not samples of a field."""
 
-Grid = tuple[int, ...]
+GridShape = tuple[int, ...]
 
 
 def grid_axes(tensor: Tensor) -> list[int]:
-    """The last one or two axes, after the examples', that are long enough to convolve."""
+    """Return the last one or two axes, other than the batch axis, that are long enough to convolve."""
     return [axis for axis in range(1, tensor.ndim) if tensor.shape[axis] >= SHORTEST_GRID][-2:]
 
 
-def grid_of(tensor: Tensor) -> Grid:
+def grid_of(tensor: Tensor) -> GridShape:
     return tuple(tensor.shape[axis] for axis in grid_axes(tensor))
 
 
 def as_channels(tensor: Tensor) -> Tensor:
-    """(n, channels, height, width). A line has height 1, because 2-D layers are the faster ones."""
+    """Reshape to (n, channels, height, width). A 1-D grid gets height 1, because 2-D layers are faster."""
     axes = grid_axes(tensor)
     moved = tensor.movedim(axes, list(range(-len(axes), 0)))
     return moved.reshape(len(tensor), -1, *(1, *grid_of(tensor))[-2:])
 
 
 def from_channels(channels: Tensor, like: Tensor) -> Tensor:
-    """Undo `as_channels` for a tensor with the shape of `like`, but for the number of examples."""
+    """Invert `as_channels`, for a tensor that has the shape of `like` apart from its batch axis."""
     axes = grid_axes(like)
     last = list(range(-len(axes), 0))
     return channels.reshape(len(channels), *like.movedim(axes, last).shape[1:]).movedim(last, axes)
 
 
 class Standardizer:
-    """Zero mean and unit deviation for each entry of axis 1, as measured on a sample."""
+    """Shifts and scales each entry of axis 1 to zero mean and unit deviation, as measured on a sample."""
 
     def __init__(self, sample: Tensor, enabled: bool) -> None:
         self.mean, self.deviation = sample.new_zeros(()), sample.new_ones(())
@@ -47,7 +47,7 @@ class Standardizer:
     def __call__(self, values: Tensor) -> Tensor:
         return (values - self.mean) / self.deviation
 
-    def undo(self, values: Tensor) -> Tensor:
+    def inverse(self, values: Tensor) -> Tensor:
         return values * self.deviation + self.mean
 
 
@@ -57,23 +57,21 @@ class Features:
     Tensors on `grid` become channels, (n, c, h, w); all others become scalars, (n, s).
     """
 
-    def __init__(self, sample: Sequence[Tensor], grid: Grid, standardize: bool) -> None:
+    def __init__(self, sample: Sequence[Tensor], grid: GridShape, standardize: bool) -> None:
         self.grid = grid
-        fields, scalars = self._sorted(sample)
+        fields, scalars = self._split(sample)
         self.channels, self.scalars = fields.shape[1], scalars.shape[1]
-        self._field_scale, self._scalar_scale = (
-            Standardizer(fields, standardize),
-            Standardizer(scalars, standardize),
-        )
+        self._field_scale = Standardizer(fields, standardize)
+        self._scalar_scale = Standardizer(scalars, standardize)
 
     def __call__(self, tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        fields, scalars = self._sorted(tensors)
+        fields, scalars = self._split(tensors)
         # Training data from a diverged simulation must not poison the batch statistics of the rest.
         fields = self._field_scale(fields).float().nan_to_num(0, 0, 0)
         scalars = self._scalar_scale(scalars).float().nan_to_num(0, 0, 0)
         return fields.contiguous(memory_format=torch.channels_last), scalars
 
-    def _sorted(self, tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def _split(self, tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         n, device = len(tensors[0]), tensors[0].device
         fields = [torch.empty(n, 0, *(1, 1, *self.grid)[-2:], dtype=torch.float64, device=device)]
         scalars = [torch.empty(n, 0, dtype=torch.float64, device=device)]

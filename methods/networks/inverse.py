@@ -1,4 +1,4 @@
-"""A network from what is observed to the parameters, as JPO and supervised training use it."""
+"""The network from observations to parameters that JPO and supervised training share."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor
 
+from methods.networks.base import NetworkMethod
 from methods.networks.features import Features, grid_of
-from methods.networks.layers import in_batches, remember
-from methods.networks.options import NetworkMethod
+from methods.networks.layers import in_batches, recalibrate_batch_norm
 from methods.task import Task
 from problems.base import Context
 from problems.options import unknown
@@ -19,21 +19,29 @@ Inputs = tuple[Tensor, Tensor]
 
 @dataclass(frozen=True, kw_only=True)
 class InverseMethod(NetworkMethod):
+    """A method that trains an `InverseNetwork`. It has the options of `NetworkMethod`, and two more.
+
+    Parameters
+    ----------
+    inputs : tuple of str, optional
+        What the network sees, among "target" and the names in the context. The default is all of them.
+    output_scale : float, default 1
+        The factor on the network's output z, before the tanh.
+    """
+
     inputs: tuple[str, ...] | None = None
-    """What the network sees: "target" and names from the context. By default all of them."""
     output_scale: PositiveFloat = 1.0
-    """Factor on the network's output z, before the tanh."""
 
 
 class InverseNetwork:
-    """x = mid + half tanh(scale z + atanh((start - mid) / half)), so z = 0 is the start.
+    """A network whose output z is mapped into the ranges, such that z = 0 gives the start.
 
-    `context` and `target` are the data that it will be trained on.
+    The map is x = mid + half tanh(scale z + atanh((start - mid) / half)). `context` and `target` are the training data.
     """
 
     def __init__(self, method: InverseMethod, task: Task, context: Context, target: Tensor) -> None:
         self._names = (*context, "target") if method.inputs is None else method.inputs
-        for name in self._names or ("",):
+        for name in self._names or ("",):  # an empty list of inputs is reported as an unknown one
             if name != "target" and name not in context:
                 raise ValueError(f"{method.name}: {unknown('input', name, [*context, 'target'])}")
         self._all_inputs = method.inputs is None
@@ -48,17 +56,17 @@ class InverseNetwork:
         self.typical_start = task.start.median(0).values
 
     def __call__(self, inputs: Inputs, start: Tensor) -> Tensor:
-        # A start on the edge of its range would leave the tanh no slope.
+        # A start on the edge of its range would saturate the tanh.
         offset = ((start - self._mid) / self._half).clamp(-0.99, 0.99).atanh()
         return self._mid + self._half * torch.tanh(self._scale * self.module(*inputs).to(start) + offset)
 
     def predict(self, context: Context, target: Tensor, start: Tensor | None = None, *, rough: bool = False) -> Tensor:
-        """Points for any examples, each of which gets the same whatever else is in the batch.
+        """Return points (k, d) for any examples. An example's point does not depend on the others in the batch.
 
-        If `rough`, the normalisation has the statistics of the first batch of the training set alone.
+        If `rough`, batch normalisation uses the statistics of only the first batch of the training set.
         """
-        remember(self.module, *(next(in_batches(*self.training_inputs)) if rough else self.training_inputs))
-        self.module.eval()
+        calibration = next(in_batches(*self.training_inputs)) if rough else self.training_inputs
+        recalibrate_batch_norm(self.module, *calibration)
         starts = (self.typical_start if start is None else start).expand(len(target), -1)
         with torch.no_grad():
             batches = in_batches(starts, *self._observed(context, target))
@@ -67,13 +75,11 @@ class InverseNetwork:
         return x
 
     def weight_change(self) -> dict[str, float]:
-        """The mean absolute change since initialisation of each convolution's and dense layer's tensors."""
+        """Return the mean absolute change since initialisation of each convolution's and dense layer's tensors."""
+        weights = {name: weight.detach() for name, weight in self.module.named_parameters() if "norm" not in name}
         return {
-            name.replace("block.", "conv.").replace(".conv.", "."): float(
-                (weight.detach() - self._initial[name]).abs().mean()
-            )
-            for name, weight in self.module.named_parameters()
-            if "norm" not in name
+            name.replace("block.", "conv.").replace(".conv.", "."): float((weight - self._initial[name]).abs().mean())
+            for name, weight in weights.items()
         }
 
     def _observed(self, context: Context, target: Tensor) -> list[Tensor]:

@@ -1,22 +1,22 @@
 """The layers that the architectures share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from methods.networks.features import Grid
+from methods.networks.features import GridShape
 
-PREDICTED_AT_ONCE = 4096
+PREDICTION_BATCH = 4096
 
 
 class BatchNorm(nn.Module):
     """Batch normalisation that is exact at test time and accepts a batch of one.
 
-    There is no running average: `remember` keeps the statistics of a whole data set. A single value per
-    channel has none, and passes through unnormalised.
+    It keeps no running average: `recalibrate_batch_norm` computes the statistics of a whole data set. A single value
+    per channel has no statistics, and passes through unnormalised.
     """
 
     mean: Tensor
@@ -27,69 +27,64 @@ class BatchNorm(nn.Module):
         self.weight, self.bias = nn.Parameter(torch.ones(channels)), nn.Parameter(torch.zeros(channels))
         self.register_buffer("mean", torch.zeros(channels))
         self.register_buffer("variance", torch.ones(channels))
-        self.watcher: Callable[[BatchNorm, Tensor], None] | None = None
 
     def forward(self, values: Tensor) -> Tensor:
-        if self.watcher:
-            self.watcher(self, values)
-        elif self.training and values.numel() > values.shape[1]:
+        if self.training and values.numel() > values.shape[1]:
             return functional.batch_norm(values, None, None, self.weight, self.bias, training=True)
         return functional.batch_norm(values, self.mean, self.variance, self.weight, self.bias)
 
 
 def in_batches(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    return zip(*(tensor.split(PREDICTED_AT_ONCE) for tensor in tensors), strict=True)
+    return zip(*(tensor.split(PREDICTION_BATCH) for tensor in tensors), strict=True)
 
 
-class _Measured(Exception):
-    """Ends a batch's pass at the first layer whose statistics are not yet known."""
+class _StopPass(Exception):
+    """Ends a batch's forward pass at the first layer whose statistics are not yet known."""
 
 
 @torch.no_grad()
-def remember(network: nn.Module, *inputs: Tensor) -> None:
-    """Keep the statistics of these data, for use after `network.eval()`.
+def recalibrate_batch_norm(network: nn.Module, *inputs: Tensor) -> None:
+    """Put the network into evaluation mode, and give every BatchNorm the exact statistics of these data.
 
-    A layer's statistics depend on those before it, so data of several batches take a pass for each layer.
+    A layer's statistics depend on those of the layers before it. Data that fill several batches therefore take one
+    pass for each layer.
     """
-    norms = [module for module in network.modules() if isinstance(module, BatchNorm)]
-    unknown, batches = set(norms), list(in_batches(*inputs))
-    seen: list[tuple[Tensor, Tensor]] = []
+    batches = list(in_batches(*inputs))
+    moments: list[tuple[Tensor, Tensor]] = []
 
-    def watch(norm: BatchNorm, values: Tensor) -> None:
-        if norm not in unknown:
-            return
-        seen.append(torch.var_mean(values, [0, *range(2, values.ndim)], correction=0))
-        if len(seen) < len(batches):
-            raise _Measured
-        variances, means = map(torch.stack, zip(*seen, strict=True))
-        if len(batches) > 1 or values.numel() > values.shape[1]:
-            shares = means.new_tensor([[len(batch[0]) / len(inputs[0])] for batch in batches])
-            norm.mean = (shares * means).sum(0)
-            norm.variance = (shares * (variances + (means - norm.mean).square())).sum(0)
-        unknown.remove(norm)
-        seen.clear()
+    def measure(norm: BatchNorm, args: tuple[Tensor]) -> None:
+        (values,) = args
+        moments.append(torch.var_mean(values, [0, *range(2, values.ndim)], correction=0))
+        if len(moments) == len(batches):
+            if len(batches) > 1 or values.numel() > values.shape[1]:
+                variances, means = map(torch.stack, zip(*moments, strict=True))
+                weights = means.new_tensor([[len(batch[0]) / len(inputs[0])] for batch in batches])
+                norm.mean = (weights * means).sum(0)
+                norm.variance = (weights * (variances + (means - norm.mean).square())).sum(0)
+            hooks.pop(norm).remove()
+            moments.clear()
         if len(batches) > 1:
-            raise _Measured
+            raise _StopPass
 
+    network.eval()
+    hooks = {norm: norm.register_forward_pre_hook(measure) for norm in network.modules() if isinstance(norm, BatchNorm)}
     try:
-        for norm in norms:
-            norm.watcher = watch
-        while unknown:
+        while hooks:
             for batch in batches:
-                with suppress(_Measured):
+                with suppress(_StopPass):
                     network(*batch)
     finally:
-        for norm in norms:
-            norm.watcher = None
+        for hook in hooks.values():
+            hook.remove()
 
 
-def _window(fields: Tensor) -> tuple[int, int]:
+def _pool_window(fields: Tensor) -> tuple[int, int]:
     return min(2, fields.shape[2]), min(2, fields.shape[3])
 
 
-def halved(fields: Tensor) -> Tensor:
-    """Max pooling along each axis that can be halved."""
-    return functional.max_pool2d(fields, _window(fields))
+def max_pool(fields: Tensor) -> Tensor:
+    """Halve each axis of the grid that is longer than 1, by max pooling."""
+    return functional.max_pool2d(fields, _pool_window(fields))
 
 
 def _suits_kernels(fields: Tensor, *channels: int) -> bool:
@@ -99,36 +94,38 @@ def _suits_kernels(fields: Tensor, *channels: int) -> bool:
 class Block(nn.Module):
     """Convolution of size 3 along each axis of the grid, batch normalisation, ReLU and perhaps pooling."""
 
-    def __init__(self, inputs: int, outputs: int, grid: Grid, pool: bool = False) -> None:
+    def __init__(self, inputs: int, outputs: int, grid: GridShape, pool: bool = False) -> None:
         super().__init__()
         size, padding = ((1, 3), (0, 1)) if len(grid) == 1 else ((3, 3), (1, 1))
         self.conv, self.norm = nn.Conv2d(inputs, outputs, size, padding=padding), BatchNorm(outputs)
         self.pool = pool
 
-    def plain(self, fields: Tensor) -> Tensor:
-        """The definition, and the path for GPUs and for prediction."""
+    def reference(self, fields: Tensor) -> Tensor:
+        """Apply the block in plain torch. This is the definition, and the path for GPUs and for prediction."""
         fields = self.norm(self.conv(fields))
-        return (halved(fields) if self.pool else fields).relu_()  # the two commute; this order has less to do
+        return (max_pool(fields) if self.pool else fields).relu_()  # the two commute; this order has less to do
 
     def forward(self, fields: Tensor) -> Tensor:
         conv, norm, inputs = self.conv, self.norm, fields.shape[1]
-        batch_statistics = self.training and not norm.watcher and fields.numel() > inputs
-        if not (batch_statistics and _suits_kernels(fields, conv.out_channels, inputs * fields.requires_grad)):
-            return self.plain(fields)
+        uses_batch_statistics = self.training and fields.numel() > inputs
+        # The kernels vectorise over the outputs, and over the inputs too if those need a gradient.
+        vectorized = (conv.out_channels, inputs) if fields.requires_grad else (conv.out_channels,)
+        if not (uses_batch_statistics and _suits_kernels(fields, *vectorized)):
+            return self.reference(fields)
         from methods.networks.fused import FusedBlock
 
-        window = _window(fields) if self.pool else (1, 1)
+        window = _pool_window(fields) if self.pool else (1, 1)
         return FusedBlock.apply(fields, conv.weight, norm.weight, norm.bias, window)
 
 
-def plain_join(coarse: Tensor, fine: Tensor) -> Tensor:
-    """The coarse maps, interpolated linearly to the fine ones' size, and then the fine ones."""
+def reference_upsample_and_concatenate(coarse: Tensor, fine: Tensor) -> Tensor:
+    """Interpolate the coarse maps linearly to the size of the fine ones, and append the fine ones as channels."""
     return torch.cat([functional.interpolate(coarse, fine.shape[2:], mode="bilinear"), fine], 1)
 
 
-def join(coarse: Tensor, fine: Tensor) -> Tensor:
+def upsample_and_concatenate(coarse: Tensor, fine: Tensor) -> Tensor:
     if not (_suits_kernels(fine, fine.shape[1]) and coarse.shape[:2] == fine.shape[:2]):
-        return plain_join(coarse, fine)
+        return reference_upsample_and_concatenate(coarse, fine)
     from methods.networks.fused import FusedJoin
 
     return FusedJoin.apply(coarse, fine)

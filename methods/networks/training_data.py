@@ -1,12 +1,13 @@
-"""Pairs from the prior, as supervised training and the surrogate both use them."""
+"""What the training of all networks shares: seeding, the optimiser, training pairs and minibatches."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import repeat
 from typing import Annotated
 
 import torch
 from pydantic import Field
-from torch import Tensor
+from torch import Tensor, nn
 
 from methods.task import Task
 from problems.base import Pairs
@@ -14,12 +15,32 @@ from problems.base import Pairs
 BATCH_SIZE = 256
 """Larger training sets are taken in random batches of this size."""
 STEPS_PER_UPLOAD = 256
+"""The batches of this many steps are drawn together, because each upload to a GPU synchronises with the host."""
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
+@contextmanager
+def seeded(task: Task) -> Iterator[None]:
+    """Make the layers that are created in this block draw their weights from the task's generator."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(task.draw_seed())
+        yield
+
+
+def adam(network: nn.Module, learning_rate: float) -> torch.optim.Adam:
+    return torch.optim.Adam(network.parameters(), learning_rate, fused=True)
+
+
+def gradient_step(optimizer: torch.optim.Optimizer, output: Tensor, d_output: Tensor | None = None) -> None:
+    """Take one step on a scalar loss, or on any output for which the loss's gradient `d_output` is given."""
+    optimizer.zero_grad()
+    output.backward(d_output)
+    optimizer.step()
+
+
 def training_set(task: Task, count: int | None, share: float = 1.0) -> Pairs:
-    """`count` pairs (by default n) or as many as this share of the budget allows, less those that diverged."""
+    """Draw `count` pairs (by default n), or as many as this share of the budget allows. Drop those that diverged."""
     pairs = task.training_pairs(max(1, int(min(count or task.n, share * task.calls_left))))
     finite = pairs.target.reshape(len(pairs.x), -1).isfinite().all(1)
     if not finite.any():

@@ -1,4 +1,4 @@
-"""How often a joint gradient points the right way: the measurements behind the paper's theory.
+"""The experiments behind the paper's theory, which measure how often a joint gradient points towards the optimum.
 
 Example i has the loss |x - x_i*| - sum_j A_ij cos(omega_ij x + phi_ij). Its noise is scaled so that the
 signal-to-noise ratio 1 / |A_i omega_i| is the same for all examples, as both of the paper's theorems assume.
@@ -18,48 +18,48 @@ from problems.seeds import derive_seed
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 TERMS = 64
-"""Fourier terms per example. The closed forms take their sum as normal, and are off by up to 0.06 / TERMS."""
+"""An example has this many Fourier terms. The closed forms take their sum as normal, and err by up to 0.06 / TERMS."""
 SHARED_SNR = 0.1
 SINE_SNR = 0.5
 POINTS = 16
-"""The random places at which each landscape of the shared optimum is probed."""
+"""Each landscape of the shared optimum is probed at this many random points."""
 WIDTHS = (1, 64, 64, 1)
 LEARNING_RATE = 1e-6
-"""So small that the step is that of first order, which is what the theory describes."""
+"""The rate is so small that a step has only the first-order effect that the theory describes."""
 
 Layers = list[Tensor]
-"""One network per seed: weights (seeds, inputs, outputs) and biases (seeds, 1, outputs), in turn."""
+"""This holds one network per seed, as weights (seeds, inputs, outputs) and biases (seeds, 1, outputs), in turn."""
 
 REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {"sum": lambda gradient: gradient, "vote": torch.sign}
-"""What an example adds to the joint gradient, given its own."""
+"""Each function maps an example's gradient to its contribution to the joint gradient."""
 
 
 class Alignment(NamedTuple):
     experiment: str
     reduction: str
     snr: float
-    """Infinite where there is no noise."""
+    """The signal-to-noise ratio is infinite where there is no noise."""
     n: int
     seed: int
     aligned: float
-    """The share of updates that go towards the optimum. One that stands still counts as half."""
+    """This is the fraction of updates that go towards the optimum. An update of zero counts as half."""
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Each field is (seeds, examples, TERMS)."""
+    """The Fourier terms of the examples' losses. Each field has the shape (seeds, examples, TERMS)."""
 
     amplitude: Tensor
     frequency: Tensor
     phase: Tensor
 
     def gradient(self, x: Tensor) -> Tensor:
-        """The noise's derivative at x, which is (seeds, examples) or broadcasts to that."""
+        """Return the noise's derivative at x, which is (seeds, examples) or broadcasts to that."""
         return (self.amplitude * self.frequency * torch.sin(self.frequency * x[..., None] + self.phase)).sum(-1)
 
 
 def measure(seeds: Sequence[int]) -> list[Alignment]:
-    """All experiments at all sizes. A seed's rows do not depend on the other seeds."""
+    """Run all experiments at all sizes. A seed's rows do not depend on the other seeds."""
     return [
         *shared_optimum(seeds),
         *network_step("linear", seeds, lambda gamma: 10 * gamma, extent=1, snr=math.inf),
@@ -69,10 +69,10 @@ def measure(seeds: Sequence[int]) -> list[Alignment]:
 
 
 def shared_optimum(seeds: Sequence[int]) -> Iterator[Alignment]:
-    """All examples have x* = 0 and share one x."""
+    """Measure the alignment when all examples have x* = 0 and share one x."""
     noise = draw_noise(seeds, SHARED_SNR)
     points = _uniform(seeds, "points", -10, 10, POINTS, 1)
-    # Signs are turned so that positive is right: (seeds, POINTS, examples).
+    # Signs are flipped so that positive means towards the optimum: (seeds, POINTS, examples).
     gradients = torch.stack([1 + x.sign() * noise.gradient(x) for x in points.unbind(1)], 1)
     for reduction, contribution in REDUCTIONS.items():
         joint = contribution(gradients).cumsum(-1)
@@ -84,7 +84,7 @@ def shared_optimum(seeds: Sequence[int]) -> Iterator[Alignment]:
 def network_step(
     experiment: str, seeds: Sequence[int], optimum: Callable[[Tensor], Tensor], extent: float, snr: float
 ) -> Iterator[Alignment]:
-    """A fresh network maps gamma in [-extent, extent] to x, and takes one step of gradient descent."""
+    """Measure the alignment of one gradient step of a new network that maps gamma in [-extent, extent] to x."""
     layers = draw_networks(seeds)
     gamma = extent * _uniform(seeds, "gamma", -1, 1, max(SIZES))
     x = predict(layers, gamma)
@@ -101,14 +101,14 @@ def network_step(
 def draw_noise(seeds: Sequence[int], snr: float) -> Noise:
     shape = (max(SIZES), TERMS)
     frequency = _uniform(seeds, "frequency", 1, 20, *shape)
-    # Terms of like slope, so that none of them dominates the gradient.
+    # The terms have similar slopes, so that none of them dominates the gradient.
     slope = _uniform(seeds, "slope", 0.5, 1.5, *shape)
     slope /= snr * slope.norm(dim=-1, keepdim=True)
     return Noise(slope / frequency, frequency, _uniform(seeds, "phase", 0, 2 * math.pi, *shape))
 
 
 def draw_networks(seeds: Sequence[int]) -> Layers:
-    """Initialised as torch.nn.Linear is."""
+    """Draw one network per seed, with the initialisation of torch.nn.Linear."""
     return [
         _uniform(seeds, f"{kind} {depth}", -1, 1, rows, outputs) / math.sqrt(inputs)
         for depth, (inputs, outputs) in enumerate(pairwise(WIDTHS))
@@ -124,7 +124,7 @@ def predict(layers: Layers, gamma: Tensor) -> Tensor:
 
 
 def response(layers: Layers, gamma: Tensor, gradient: Tensor) -> Tensor:
-    """How far one step moves each prediction, given each example's dL/dx."""
+    """Return how far one step moves each prediction, given each example's dL/dx."""
     tensors = [tensor.detach().requires_grad_() for tensor in layers]
     before = predict(tensors, gamma)
     slopes = torch.autograd.grad(before, tensors, gradient)

@@ -1,1 +1,1 @@
-"""What all CPU kernels share: their compilation and their vector type."""
+"""What all CPU kernels share: cached compilation, SIMD vectors and the link to torch's autograd."""

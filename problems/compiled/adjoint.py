@@ -1,4 +1,4 @@
-"""A kernel and its written-out adjoint as one differentiable torch function."""
+"""The link between torch and a kernel with a written-out adjoint, for tensors on the CPU."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +8,26 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-Pullback = Callable[[np.ndarray], tuple[np.ndarray, ...]]
-"""From the gradient by the output to those by each input."""
 
+def with_adjoint(run: Callable[..., tuple[Any, ...]], *inputs: Tensor) -> Tensor:
+    """Call a kernel as a torch function that can be differentiated once.
 
-def with_adjoint(run: Callable[..., tuple[np.ndarray, Pullback]], *inputs: Tensor) -> Tensor:
-    """`run` gets the inputs as contiguous arrays. For tensors on the CPU, and first derivatives only."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+    `run` takes the inputs as contiguous arrays, and returns `(output, pullback, *tapes)`. The backward pass calls
+    `pullback(d_output, *tapes)`, which returns the gradient with respect to each input. A large array should be
+    passed as a tape and not captured by `pullback`, because autograd frees the tapes after the backward pass.
+    """
+    if needs_gradient(*inputs):
         return _Kernel.apply(run, *inputs)
     return torch.from_numpy(run(*map(_array, inputs))[0])
+
+
+def needs_gradient(*inputs: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+
+
+def aligned_empty(*shape: int, dtype: str = "float64") -> np.ndarray:
+    """Return an array that starts on a cache line, unlike NumPy's own, so that no vector straddles two lines."""
+    return torch.empty(shape, dtype=getattr(torch, dtype), device="cpu").numpy()
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -25,13 +36,15 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 class _Kernel(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: Callable[..., tuple[np.ndarray, Pullback]], *inputs: Tensor) -> Tensor:
-        output, ctx.pullback = run(*map(_array, inputs))
-        ctx.save_for_backward(*inputs)
+    def forward(ctx: Any, run: Callable[..., tuple[Any, ...]], *inputs: Tensor) -> Tensor:
+        output, ctx.pullback, *tapes = run(*map(_array, inputs))
+        # The pullback may read the inputs' memory. Saving them makes autograd raise if one is overwritten first.
+        ctx.save_for_backward(*inputs, *map(torch.from_numpy, tapes))
+        ctx.input_count = len(inputs)
         return torch.from_numpy(output)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        _ = ctx.saved_tensors  # raises if an input, whose memory the pullback reads, has been written to
-        return None, *map(torch.from_numpy, ctx.pullback(_array(upstream)))
+    def backward(ctx: Any, d_output: Tensor) -> tuple[Tensor | None, ...]:
+        tapes = [tape.numpy() for tape in ctx.saved_tensors[ctx.input_count :]]
+        return None, *map(torch.from_numpy, ctx.pullback(_array(d_output), *tapes))

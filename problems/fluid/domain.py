@@ -15,34 +15,29 @@ SPACING = EXTENT / CELLS
 CENTRES = (np.arange(CELLS) + 0.5) * SPACING
 FACES = np.arange(CELLS) * SPACING
 
-Disc = tuple[float, float, float]
-"""x, y, radius."""
-Box = tuple[float, float, float, float]
-"""left, right, bottom, top."""
+Disc = tuple[float, float, float]  # x, y, radius
+Box = tuple[float, float, float, float]  # left, right, bottom, top
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """What a projection needs, in float64 and with the cell as the unit of length."""
+    """The tables of the pressure projection, in float64 and with the cell as the unit of length.
 
-    passable: np.ndarray
-    """(2, 64, 64): 1 on faces between two cells of fluid, otherwise 0."""
-    damping: np.ndarray
-    """(2, 64, 64): the share of a face's velocity that enters a projection."""
-    cosines: np.ndarray
-    """(mode, cell): the orthonormal eigenvectors of the second difference between two walls."""
-    eigenvalues: np.ndarray
-    """(mode,)"""
-    inverse_laplacian: np.ndarray
-    """(mode, mode), with 0 for the constant."""
-    blocked: np.ndarray
-    """(2, m): the flat indices of the cells below and above each face between fluid and obstacle."""
-    capacitance: np.ndarray
-    """(m, m): from the pressure jumps over those faces in an empty box to the fluxes that close them."""
+    The capacitance matrix maps the pressure jumps that an empty box would have over the m blocked faces, which lie
+    between fluid and obstacle, to the fluxes that cancel the flow through them.
+    """
+
+    passable: np.ndarray  # (2, 64, 64): 1 on faces between two cells of fluid, otherwise 0
+    damping: np.ndarray  # (2, 64, 64): the fraction of a face's velocity that enters a projection
+    cosines: np.ndarray  # (mode, cell): the orthonormal eigenvectors of the second difference between two walls
+    eigenvalues: np.ndarray  # (mode,)
+    inverse_laplacian: np.ndarray  # (mode, mode), with 0 for the constant mode
+    blocked: np.ndarray  # (2, m): the flat indices of the cells below and above each blocked face
+    capacitance: np.ndarray  # (m, m)
 
 
 def solid_cells(discs: tuple[Disc, ...], boxes: tuple[Box, ...]) -> np.ndarray:
-    """(64, 64): whether a cell's centre lies in an obstacle."""
+    """Return a mask (64, 64) of the cells whose centre lies in an obstacle."""
     return _distances(discs, boxes, CENTRES, CENTRES).min(0, initial=np.inf) <= 0
 
 
@@ -76,7 +71,7 @@ def build_domain(discs: tuple[Disc, ...], boxes: tuple[Box, ...]) -> Domain:
 
 
 def _distances(discs: tuple[Disc, ...], boxes: tuple[Box, ...], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """(obstacle, x, y): signed distances, for a box in the maximum norm as in PhiFlow."""
+    """Return signed distances (obstacle, x, y). Those to a box are in the maximum norm, as in PhiFlow."""
     x = x[:, None]
     distances = [np.hypot(x - at_x, y - at_y) - radius for at_x, at_y, radius in discs]
     for left, right, bottom, top in boxes:

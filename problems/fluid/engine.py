@@ -1,18 +1,17 @@
-"""The CPU kernels behind torch's autograd. Each example runs alone, so none can affect another."""
+"""The fluid kernels as a differentiable torch function. Each example runs alone, so none can affect another."""
 
 import weakref
 from collections import deque
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from problems.compiled.adjoint import aligned_empty, needs_gradient, with_adjoint
 from problems.fluid import kernel
 from problems.fluid.domain import CELLS, Domain
-from problems.fluid.faces import LANES, ORIGIN, SIZE, STRIDE
+from problems.fluid.gather import LANES, ORIGIN, SIZE, STRIDE
 from problems.fluid.kernel import HALF
 
 SPARE_TAPES = 32
@@ -20,49 +19,33 @@ SPARE_TAPES = 32
 _kernels = cache(kernel.compile_for)
 
 
-class _Tables(NamedTuple):
-    masks: np.ndarray
-    solver: tuple[np.ndarray, ...]
-    blocked_slots: int
-
-
 def simulate(domain: Domain, velocity: Tensor, steps: int) -> Tensor:
-    """The same as `scheme.simulate`, on the CPU and with first derivatives only."""
-    return _Flow.apply(velocity, domain, steps, velocity.requires_grad and torch.is_grad_enabled())
+    """Compute what `scheme.simulate` does, on the CPU and with first derivatives only."""
+    precision, recording = str(velocity.dtype).removeprefix("torch."), needs_gradient(velocity)
+    masks, solver, slots = _tables(domain, precision)
+    forward, adjoint = _kernels(precision)
 
-
-class _Flow(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, velocity: Tensor, domain: Domain, steps: int, record: bool) -> Tensor:
-        first = velocity.detach().numpy()
-        precision = first.dtype.name
-        masks, solver, slots = ctx.tables = _tables(domain, precision)
-        run, _ = _kernels(precision)
-        last, tapes = np.empty(first.shape, precision), []
+    def run(first: np.ndarray) -> tuple[Any, ...]:
+        last, tapes = np.empty_like(first), []
         for example in range(len(first)):
-            tape = _borrow_tape(steps if record else 1, precision)
+            tape = _borrow_tape(steps if recording else 1, precision)
             state, work = _padded(first[example]), _zeros((5, SIZE), precision)
-            run(state, steps, masks, solver, tape.numpy(), _zeros((slots,), precision), work)
+            forward(state, steps, masks, solver, tape, _zeros((slots,), precision), work)
             last[example] = _interior(state)
-            if record:
+            if recording:
                 tapes.append(tape)
-        ctx.save_for_backward(*tapes)
-        return torch.from_numpy(last)
+        return last, pullback, *tapes
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        by_last = gradient.numpy()
-        precision = by_last.dtype.name
-        masks, solver, slots = ctx.tables
-        _, run = _kernels(precision)
-        by_first = np.empty(by_last.shape, precision)
-        for example, tape in enumerate(ctx.saved_tensors):
-            state, work = _padded(by_last[example]), _zeros((8, SIZE), precision)
+    def pullback(d_last: np.ndarray, *tapes: np.ndarray) -> tuple[np.ndarray]:
+        d_first = np.empty_like(d_last)
+        for example, tape in enumerate(tapes):
+            state, work = _padded(d_last[example]), _zeros((8, SIZE), precision)
             jumps, sums = _zeros((slots,), precision), _zeros((4 * SIZE,), precision)
-            run(state, masks, solver, tape.numpy(), jumps, sums, work)
-            by_first[example] = _interior(state)
-        return torch.from_numpy(by_first), None, None, None
+            adjoint(state, masks, solver, tape, jumps, sums, work)
+            d_first[example] = _interior(state)
+        return (d_first,)
+
+    return with_adjoint(run, velocity)
 
 
 @lru_cache(maxsize=4)
@@ -70,8 +53,8 @@ def _spare_tapes(steps: int, precision: str) -> deque[np.ndarray]:
     return deque(maxlen=SPARE_TAPES)
 
 
-def _borrow_tape(steps: int, precision: str) -> Tensor:
-    """Memory that is used again once autograd lets go of it: fresh pages cost as much as the simulation."""
+def _borrow_tape(steps: int, precision: str) -> np.ndarray:
+    """Take a tape from a pool, to which it returns when freed. Fresh pages would cost as much as the simulation."""
     spares = _spare_tapes(steps, precision)
     try:
         memory = spares.pop()
@@ -79,11 +62,12 @@ def _borrow_tape(steps: int, precision: str) -> Tensor:
         memory = _zeros((steps, 6, SIZE), precision)
     loan = memory.view()
     weakref.finalize(loan, spares.append, memory)
-    return torch.from_numpy(loan)
+    return loan
 
 
 @lru_cache(maxsize=8)
-def _tables(domain: Domain, precision: str) -> _Tables:
+def _tables(domain: Domain, precision: str) -> tuple[np.ndarray, tuple[np.ndarray, ...], int]:
+    """Return the kernels' `masks` and `solver`, and the length of their `jumps`."""
     order = np.r_[0:CELLS:2, 1:CELLS:2]
     cosines = domain.cosines[order]
     synthesis = cosines[:, :HALF].reshape(2, HALF, HALF)
@@ -99,12 +83,13 @@ def _tables(domain: Domain, precision: str) -> _Tables:
         flat.append(_zeros((table.size,), precision))
         flat[-1][:] = table.ravel()
     masks = _padded(np.stack([domain.damping, domain.passable]).astype(precision))
-    return _Tables(masks, (*flat, np.ascontiguousarray(domain.blocked, np.int64)), capacitance.shape[1])
+    return masks, (*flat, np.ascontiguousarray(domain.blocked, np.int64)), capacitance.shape[1]
 
 
 def _zeros(shape: tuple[int, ...], precision: str) -> np.ndarray:
-    """Unlike NumPy's arrays, torch's start on a cache line, so that no vector straddles two."""
-    return torch.zeros(shape, dtype=getattr(torch, precision), device="cpu").numpy()
+    array = aligned_empty(*shape, dtype=precision)
+    array.fill(0)
+    return array
 
 
 def _interior(fields: np.ndarray) -> np.ndarray:

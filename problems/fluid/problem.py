@@ -1,14 +1,5 @@
-"""Find the place and velocity of a blast in an incompressible fluid, from the half of the box above it.
+"""The fluid problem."""
 
-    u_t + (u . grad) u = -grad p,   div u = 0
-    u(0) = noise + (vx, vy) exp(-|r - (x0, blast_height)|^2 / (2 blast_width^2))
-
-The box is closed, 100 x 100, and holds obstacles. On a 64 x 64 staggered grid, each step is clamped
-MacCormack advection and a pressure projection; the initial velocity is projected too. Only y >= 50 is
-observed, at the start and at the end. `forward` takes the noise below as zero, so no loss reaches zero.
-"""
-
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,9 +9,10 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from problems.base import Context, Draw, Parameter, Problem
-from problems.constants import constant
 from problems.fluid import scheme
 from problems.fluid.domain import CELLS, CENTRES, EXTENT, FACES, SPACING, Box, Disc, build_domain, solid_cells
+from problems.support.constants import constant
+from problems.support.time_steps import check_time_step
 
 HALF = CELLS // 2
 MAX_STEPS = 10_000
@@ -28,7 +20,45 @@ MAX_STEPS = 10_000
 
 @dataclass(frozen=True)
 class Fluid(Problem):
-    """Recover a blast in a fluid from the upper half of its first and last velocity."""
+    """Recover a blast in a fluid from the upper half of its first and last velocity.
+
+    The unknowns are the position x0 and the velocity (vx, vy) of the blast, in the incompressible Euler equations::
+
+        u_t + (u . grad) u = -grad p,   div u = 0
+        u(0) = noise + (vx, vy) exp(-|r - (x0, blast_height)|^2 / (2 blast_width^2))
+
+    The box is closed, 100 x 100, and holds obstacles. On a 64 x 64 staggered grid, each step is clamped MacCormack
+    advection and a pressure projection. The initial velocity is projected too.
+
+    The context "initial" and the output are the first and the last velocity at the cell centres with y >= 50, as
+    (example, component, x, y) = (n, 2, 64, 32). `forward` takes the hidden noise below as zero, so no loss is zero.
+
+    Parameters
+    ----------
+    dt : float, default 2
+        The time step, which must divide `duration`.
+    duration : float, default 56
+        The time at which the velocity is observed.
+    discs : tuple of (x, y, radius), default ((30, 45, 7), (52, 72, 6))
+        The round obstacles.
+    boxes : tuple of (left, right, bottom, top), default ((60, 76, 38, 46),)
+        The rectangular obstacles.
+    noise : float, default 0.5
+        The standard deviation of each component of the initial noise.
+    smoothing : float, default 20
+        The noise is filtered by exp(-(smoothing f)^2 / 2), with f in cycles per length.
+    blast_height : float, default 12
+        The y of the blast's centre.
+    blast_width : float, default 5
+        The standard deviation of the blast's Gaussian profile.
+    precision : {"float32", "float64"}, default "float32"
+        The precision of the simulation. The "phiflow" engine computes in float64 and rounds its result to this.
+    engine : {"fast", "torch", "phiflow"}, default "fast"
+        "torch" is the definition, and "phiflow" an independent reference. "fast" is a compiled kernel on the CPU, and
+        torch on any other device.
+    solve_tolerance : float, default 1e-5
+        The relative residual at which "phiflow" ends a pressure solve. The other engines solve directly.
+    """
 
     name = "fluid"
     parameters = (Parameter("x0", 20, 80), Parameter("vx", -5, 5), Parameter("vy", 0, 10))
@@ -36,36 +66,19 @@ class Fluid(Problem):
     chunk_size = 16
 
     dt: PositiveFloat = 2.0
-    """The time step, which must divide `duration`."""
     duration: PositiveFloat = 56.0
-    """The time at which the velocity is observed."""
     discs: tuple[Disc, ...] = ((30.0, 45.0, 7.0), (52.0, 72.0, 6.0))
-    """Round obstacles, each as (x, y, radius)."""
     boxes: tuple[Box, ...] = ((60.0, 76.0, 38.0, 46.0),)
-    """Rectangular obstacles, each as (left, right, bottom, top)."""
     noise: NonNegativeFloat = 0.5
-    """The standard deviation of each component of the initial noise."""
     smoothing: NonNegativeFloat = 20.0
-    """The noise is filtered by exp(-(smoothing f)^2 / 2), with f in cycles per length."""
     blast_height: float = 12.0
-    """The y of the blast's centre."""
     blast_width: PositiveFloat = 5.0
-    """The standard deviation of the blast's Gaussian profile."""
     precision: Literal["float32", "float64"] = "float32"
-    """The precision of the simulation. `phiflow` computes in float64 and rounds its result to this."""
     engine: Literal["fast", "torch", "phiflow"] = "fast"
-    """`torch` is the definition and `phiflow` the reference. `fast` is a kernel on the CPU, else torch."""
     solve_tolerance: PositiveFloat = 1e-5
-    """The relative residual at which `phiflow` ends a pressure solve. The other engines solve directly."""
 
     def __post_init__(self) -> None:
-        if not 0 < self.duration / self.dt <= MAX_STEPS:
-            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
-        if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
-            raise ValueError(
-                f"dt = {self.dt} does not divide duration = {self.duration}; "
-                f"the nearest step that does is {self.duration / max(self.steps, 1):.12g}"
-            )
+        check_time_step(self.dt, self.duration, MAX_STEPS)
         if not 0 <= self.blast_height <= EXTENT:
             raise ValueError(f"blast_height must lie in the box, 0 to {EXTENT:g}, not {self.blast_height}")
         if not self._noise_filter()[0, 1] > 1e-100:
@@ -89,12 +102,11 @@ class Fluid(Problem):
         return None if self.engine == "phiflow" else max(1, 1800 // self.steps)  # 1 MB for each example and step
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
-        """The final velocity at cell centres with y >= 50: (example, component, x, y) = (n, 2, 64, 32)."""
-        upper = self._half(x, context, "initial")
+        upper = self._checked_half(x, context, "initial")
         return self._simulate(x, torch.zeros_like(upper), upper)
 
     def observe(self, x: Tensor, context: Context, hidden: Context) -> Tensor:
-        return self._simulate(x, self._half(x, hidden, "lower"), self._half(x, context, "initial"))
+        return self._simulate(x, self._checked_half(x, hidden, "lower"), self._checked_half(x, context, "initial"))
 
     def draw(self, rng: np.random.Generator) -> Draw:
         x = self.draw_parameters(rng)
@@ -103,14 +115,14 @@ class Fluid(Problem):
         return Draw(x, context={"initial": noise[..., HALF:]}, hidden={"lower": noise[..., :HALF]})
 
     def evolve(self, velocity: Tensor) -> Tensor:
-        """From the first staggered velocity of the whole box to the last, (n, 2, 64, 64)."""
+        """Advance a staggered velocity of the whole box, (n, 2, 64, 64), from t = 0 to `duration`."""
         if self.engine == "phiflow":
             from problems.fluid import reference
 
             return reference.simulate(self.discs, self.boxes, velocity, self.dt, self.steps, self.solve_tolerance)
         simulate = scheme.simulate
         if self.engine == "fast" and velocity.device.type == "cpu":
-            from problems.fluid import engine
+            from problems.fluid import engine  # numba is loaded only where it is used
 
             simulate = engine.simulate
         courant = self.dt / SPACING
@@ -129,7 +141,7 @@ class Fluid(Problem):
         along_x = x[:, 1:, None] * profile(places - x[:, :1, None])
         return along_x[..., None] * profile(places.flip(0) - self.blast_height)[:, None]
 
-    def _half(self, x: Tensor, inputs: Context, key: str) -> Tensor:
+    def _checked_half(self, x: Tensor, inputs: Context, key: str) -> Tensor:
         self.check_shape(x)
         if key not in inputs:
             raise ValueError(f'{self.name}: the input "{key}", half of the velocity at t = 0, is missing')

@@ -1,4 +1,4 @@
-"""The same flow on PhiFlow's own operators: slow, and independent of our discretisation's code.
+"""The fluid simulation on PhiFlow's operators. It is slow, and serves as an independent reference.
 
 It always computes on the CPU, and in float64, because in float32 PhiFlow's conjugate gradients can stall and raise.
 Two calls differ from PhiFlow's usual recipe, on purpose.
@@ -27,14 +27,14 @@ from problems.fluid.domain import CELLS, EXTENT, Box, Disc
 
 MAX_ITERATIONS = 5000
 MAX_VALUE = 1e12
-LEAST_RESIDUAL = 1e-10
+ABSOLUTE_TOLERANCE = 1e-10
 """PhiFlow holds a whole batch to its smallest tolerance, which for an example at rest would be zero."""
 
 
 def simulate(
     discs: tuple[Disc, ...], boxes: tuple[Box, ...], velocity: Tensor, dt: float, steps: int, tolerance: float
 ) -> Tensor:
-    """The staggered velocity (n, 2, 64, 64) after these steps, in physical units."""
+    """Return the staggered velocity (n, 2, 64, 64) after these steps, in physical units."""
 
     def run(velocity: Tensor) -> Tensor:
         obstacles = [geom.Sphere(x=x, y=y, radius=radius) for x, y, radius in discs]
@@ -44,7 +44,7 @@ def simulate(
 
         def project(grid: Any) -> Any:
             # By default PhiFlow borders the singular matrix. That makes it indefinite, and CG diverges.
-            solve = math.Solve("CG", tolerance, LEAST_RESIDUAL, max_iterations=MAX_ITERATIONS, rank_deficiency=0)
+            solve = math.Solve("CG", tolerance, ABSOLUTE_TOLERANCE, max_iterations=MAX_ITERATIONS, rank_deficiency=0)
             return fluid.make_incompressible(grid * passable, obstacles, solve)[0]
 
         grid = project(grid)
@@ -54,13 +54,13 @@ def simulate(
         u, v = (grid.vector[axis].values.native("example,x,y") for axis in "xy")
         return torch.stack([pad(u, (0, 0, 1, 0)), pad(v, (1, 0))], 1)
 
-    sound = _is_sound(velocity)
-    last = _WithSettings.apply(velocity.where(sound, 0).to("cpu", torch.float64), run)
-    return last.to(velocity).where(sound, torch.nan)
+    solvable = _is_solvable(velocity)
+    last = _WithSettings.apply(velocity.where(solvable, 0).to("cpu", torch.float64), run)
+    return last.to(velocity).where(solvable, torch.nan)
 
 
 class _WithSettings(torch.autograd.Function):
-    """PhiFlow reads its precision from a global, also in the solves of the backward pass."""
+    """Runs both passes under `_settings`, because PhiFlow reads its global precision in the backward pass too."""
 
     @staticmethod
     def forward(ctx: Any, velocity: Tensor, run: Callable[[Tensor], Tensor]) -> Tensor:
@@ -74,17 +74,17 @@ class _WithSettings(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         first, last = ctx.saved_tensors
-        # Scaled to order one, so that LEAST_RESIDUAL is small beside any gradient.
+        # Scaled to order one, so that ABSOLUTE_TOLERANCE is small beside any gradient.
         scale = gradient.abs().amax((1, 2, 3), keepdim=True)
         gradient = gradient / scale.where(scale > 0, 1)
-        sound = _is_sound(gradient)
+        solvable = _is_solvable(gradient)
         with _settings():
-            (result,) = torch.autograd.grad(last, first, gradient.where(sound, 0), retain_graph=True)
-        return (result * scale).where(sound, torch.nan), None
+            (result,) = torch.autograd.grad(last, first, gradient.where(solvable, 0), retain_graph=True)
+        return (result * scale).where(solvable, torch.nan), None
 
 
-def _is_sound(values: Tensor) -> Tensor:
-    """PhiFlow would raise for the whole batch if the squared residual of one example were not finite."""
+def _is_solvable(values: Tensor) -> Tensor:
+    """Mask the examples whose squared residual stays finite. Any other would make PhiFlow raise for the batch."""
     return (values.detach().abs() < MAX_VALUE).flatten(1).all(1)[:, None, None, None]
 
 

@@ -1,4 +1,4 @@
-"""The discretisation in plain torch: the definition, for any device.
+"""The definition of the fluid simulation, in plain torch for any device.
 
 Velocities are staggered as in `problems.fluid.domain`, and measured in cells per step.
 """
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from problems.constants import constant
 from problems.fluid.domain import CELLS, Domain
+from problems.support.constants import constant
 
 MARGIN = 2
-"""Rings of zeros round a sampled field: with two, a point far outside has four zeros as its corners."""
+"""A sampled field is padded with this many zeros, so that all four corners of a point far outside are zero."""
 
 
 def simulate(domain: Domain, velocity: Tensor, steps: int) -> Tensor:
@@ -25,7 +25,7 @@ def simulate(domain: Domain, velocity: Tensor, steps: int) -> Tensor:
 
 
 def to_faces(centred: Tensor) -> Tensor:
-    """Each component averaged onto its faces, with zero on the walls."""
+    """Average each component from the cell centres onto its faces, with zero on the walls."""
     u, v = centred.unbind(1)
     return 0.5 * torch.stack([pad(u[:, 1:] + u[:, :-1], (0, 0, 1, 0)), pad(v[..., 1:] + v[..., :-1], (1, 0))], 1)
 
@@ -35,7 +35,7 @@ def to_centres(velocity: Tensor) -> Tensor:
 
 
 def advect(velocity: Tensor) -> Tensor:
-    """One MacCormack step, clamped to the four values round each departure point."""
+    """Take one MacCormack step, clamped to the four values round each departure point."""
     u, v = pad(velocity, (1, 1, 1, 1)).unbind(1)
     v_at_u = 0.25 * ((v[:, 1:-1, 1:-1] + v[:, :-2, 1:-1]) + (v[:, 1:-1, 2:] + v[:, :-2, 2:]))
     u_at_v = 0.25 * ((u[:, 1:-1, 1:-1] + u[:, 1:-1, :-2]) + (u[:, 2:, 1:-1] + u[:, 2:, :-2]))
@@ -48,7 +48,7 @@ def advect(velocity: Tensor) -> Tensor:
 
 
 def projection(domain: Domain, like: Tensor) -> Callable[[Tensor], Tensor]:
-    """The pressure projection, for velocities with the precision and device of `like`.
+    """Return the pressure projection, for velocities with the precision and device of `like`.
 
     A cosine transform solves for the pressure in an empty box. Fluxes through the obstacles' surfaces, chosen
     to cancel the flow there, then enter a second solve as sources (the capacitance matrix method).
@@ -83,7 +83,7 @@ def _upper_faces(velocity: Tensor) -> Tensor:
 
 
 def _sample(field: Tensor, shift_x: Tensor, shift_y: Tensor) -> tuple[Tensor, Tensor]:
-    """Bilinear values at shifted points, with zero outside the box; and their corners (4, ...)."""
+    """Interpolate bilinearly at shifted points, with zero outside the box. Also return the corner values (4, ...)."""
     width = CELLS + 2 * MARGIN
     own = torch.arange(CELLS, device=field.device) + MARGIN
     whole_x, whole_y = shift_x.detach().floor(), shift_y.detach().floor()

@@ -1,24 +1,33 @@
-"""The whole ks time loop and its adjoint, compiled, for four examples at a time.
+"""The compiled ks time loop and its adjoint, for four examples at a time. `scheme` defines what they compute.
 
-The 128 samples of a state are packed into 64 complex values (even samples real, odd imaginary), whose
-transform is 8 x 8: columns, then rows. A stage of the scheme is four passes over 4 KB, which stay in cache:
+The 128 samples of a state are packed into 64 complex values, with the even samples as real parts and the odd ones as
+imaginary parts. Their FFT is an 8 x 8 Cooley-Tukey decomposition. A Runge-Kutta stage is four passes over 4 KB,
+which stay in cache:
 
-    columns back | rows back, the product at each point, rows forth | columns forth | the update of each mode
+1. the inverse FFT of the columns;
+2. the inverse FFT of the rows, the product at each point, and the FFT of the rows;
+3. the FFT of the columns;
+4. the update of each mode.
 
-Spectra are divided by 128, so that `_pack` and the way back give samples. The way forth and `_unpack` then
-give GAIN times a spectrum. The coefficients that engine.py passes make up for that.
+Spectra are divided by 128, so that `_pack` and the inverse FFT give samples. The FFT and `_unpack` then give GAIN
+times a spectrum, for which `_coefficients` compensates.
 """
 
+import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from torch import Tensor
 
+from problems.compiled.adjoint import aligned_empty, needs_gradient, with_adjoint
 from problems.compiled.cache import kernel
-from problems.compiled.complex_lanes import LANES, WIDTH, conjugate, each, load, store, times_i
-from problems.compiled.lanes import INT, address, inlined, intrinsic, routine
+from problems.compiled.simd import INT, inlined, intrinsic, subroutine, vector_pointer
+from problems.compiled.simd_complex import LANES, WIDTH, conjugate, load, store, times_i, times_parts
+from problems.ks.scheme import POINTS, Scheme
 
 HALF = 64
 GAIN = 4.0 * HALF
@@ -32,17 +41,17 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask the processor to bring a value into its cache."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        place = builder.bitcast(address(context, builder, array, values[0], values[1], WIDTH), cgutils.voidptr_t)
+        place = builder.bitcast(vector_pointer(context, builder, array, values[0], values[1], WIDTH), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [place.type, INT, INT, INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [place, INT(0), INT(3), INT(1)])  # to read, to keep, as data
+        builder.call(function, [place, INT(0), INT(3), INT(1)])  # for reading, high locality, data cache
 
     return types.void(array, types.intp), emit
 
 
 @inlined
-def _forth(z: Any) -> Any:
-    """The discrete Fourier transform of eight values."""
+def _fft8(z: Any) -> Any:
+    """Return the discrete Fourier transform of eight values."""
     a, b, c, d = z[0] + z[4], z[0] - z[4], z[2] + z[6], times_i(z[2] - z[6])
     e, f, g, h = z[1] + z[5], z[1] - z[5], z[3] + z[7], times_i(z[3] - z[7])
     even0, even1, even2, even3 = a + c, b - d, a - c, b + d
@@ -53,8 +62,8 @@ def _forth(z: Any) -> Any:
 
 
 @inlined
-def _back(z: Any) -> Any:
-    y = _forth(z)
+def _ifft8(z: Any) -> Any:
+    y = _fft8(z)
     return y[0], y[7], y[6], y[5], y[4], y[3], y[2], y[1]
 
 
@@ -90,9 +99,13 @@ def _twiddle(z: Any, column: int) -> Any:
 
 
 @inlined
-def _each8(z: Any, y: Any) -> Any:
-    low = (each(z[0], y[0]), each(z[1], y[1]), each(z[2], y[2]), each(z[3], y[3]))
-    return (*low, each(z[4], y[4]), each(z[5], y[5]), each(z[6], y[6]), each(z[7], y[7]))
+def _times_parts4(z: Any, y: Any) -> Any:
+    return times_parts(z[0], y[0]), times_parts(z[1], y[1]), times_parts(z[2], y[2]), times_parts(z[3], y[3])
+
+
+@inlined
+def _times_parts8(z: Any, y: Any) -> Any:
+    return _times_parts4(z[:4], y[:4]) + _times_parts4(z[4:], y[4:])
 
 
 @inlined
@@ -101,25 +114,25 @@ def _conjugate8(z: Any) -> Any:
     return (*low, conjugate(z[4]), conjugate(z[5]), conjugate(z[6]), conjugate(z[7]))
 
 
-@routine
-def _columns_back(work: Any) -> None:
-    _store8(work, 0, 8, _back(_load8(work, 0, 8)))
+@subroutine
+def _ifft_columns(work: Any) -> None:
+    _store8(work, 0, 8, _ifft8(_load8(work, 0, 8)))
     for column in range(1, 8):
-        z = _conjugate8(_back(_load8(work, column, 8)))
+        z = _conjugate8(_ifft8(_load8(work, column, 8)))
         _store8(work, column, 8, _conjugate8(_twiddle(z, column)))
 
 
-@routine
-def _columns_forth(work: Any) -> None:
-    _store8(work, 0, 8, _forth(_load8(work, 0, 8)))
+@subroutine
+def _fft_columns(work: Any) -> None:
+    _store8(work, 0, 8, _fft8(_load8(work, 0, 8)))
     for column in range(1, 8):
-        _store8(work, column, 8, _forth(_twiddle(_load8(work, column, 8), column)))
+        _store8(work, column, 8, _fft8(_twiddle(_load8(work, column, 8), column)))
     store(work, HALF, load(work, 0))
 
 
 @inlined
 def _unpack(work: Any, k: int) -> Any:
-    """Modes k and HALF - k of the real signal, from the transform of its packed samples."""
+    """Return the modes k and HALF - k of the real signal, from the transform of its packed samples."""
     low, high = load(work, k), conjugate(load(work, HALF - k))
     even, odd = low + high, (low - high) * _UNPACKING[k]
     return even + odd, conjugate(even - odd)
@@ -132,88 +145,88 @@ def _pack(work: Any, k: int, low: Any, high: Any) -> None:
     store(work, k, even + odd)
 
 
-@routine
+@subroutine
 def _read(states: Any, first: int, work: Any, spectrum: Any) -> None:
-    """The spectrum of the examples from `first` on. Lanes past the last example hold zero."""
+    """Fill `spectrum` from the states of the examples from `first` on. Lanes past the last example hold zero."""
     for lane in range(LANES):
         for point in range(2 * HALF):
             spectrum[point * LANES + lane] = states[first + lane, point] if first + lane < len(states) else 0
     for row in range(8):
-        _store8(work, 8 * row, 1, _forth(_load8(spectrum, row, 8)))
-    _columns_forth(work)
+        _store8(work, 8 * row, 1, _fft8(_load8(spectrum, row, 8)))
+    _fft_columns(work)
     for k in range(HALF // 2 + 1):
         low, high = _unpack(work, k)
         store(spectrum, k, low * (1 / GAIN))
         store(spectrum, HALF - k, high * (1 / GAIN))
 
 
-@routine
+@subroutine
 def _repack(spectrum: Any, work: Any) -> None:
     for k in range(HALF // 2 + 1):
         _pack(work, k, load(spectrum, k), load(spectrum, HALF - k))
 
 
-@routine
+@subroutine
 def _write(states: Any, first: int, work: Any, spectrum: Any) -> None:
-    """The inverse of `_read`. It uses the spectrum up."""
+    """Invert `_read`. The spectrum is overwritten."""
     _repack(spectrum, work)
-    _columns_back(work)
+    _ifft_columns(work)
     for row in range(8):
-        _store8(spectrum, row, 8, _back(_load8(work, 8 * row, 1)))
+        _store8(spectrum, row, 8, _ifft8(_load8(work, 8 * row, 1)))
     for lane in range(min(LANES, len(states) - first)):
         for point in range(2 * HALF):
             states[first + lane, point] = spectrum[point * LANES + lane]
 
 
-@routine
+@subroutine
 def _read_parameters(x: Any, first: int, parameters: Any) -> None:
-    """Value 0 becomes alpha and value 1 beta, each in both its parts."""
+    """Store alpha as value 0 and beta as value 1, each in both the real and the imaginary part."""
     for at in range(2 * WIDTH):
         example = first + at % LANES
         parameters[at] = x[example, at // WIDTH] if example < len(x) else 0
 
 
-@routine
+@subroutine
 def _square(work: Any, tape: Any, at: int) -> None:
-    """From the packed spectrum of u to that of u^2, leaving u on the tape."""
-    _columns_back(work)
+    """Turn the packed spectrum of u into that of u^2, and record u on the tape."""
+    _ifft_columns(work)
     for row in range(0, HALF, 8):
-        u = _back(_load8(work, row, 1))
+        u = _ifft8(_load8(work, row, 1))
         _store8(tape, at + row, 1, u)
-        _store8(work, row, 1, _forth(_each8(u, u)))
-    _columns_forth(work)
+        _store8(work, row, 1, _fft8(_times_parts8(u, u)))
+    _fft_columns(work)
 
 
-@routine
+@subroutine
 def _predict(work: Any, spectrum: Any, parameters: Any, table: Any, forcing: Any) -> None:
-    """Put a into `work`, and into `spectrum` all of the next state that does not depend on a."""
+    """Put the predictor a into `work`, and into `spectrum` the part of the next state that does not depend on a."""
     alpha, beta = load(parameters, 0), load(parameters, 1)
     for k in range(HALF // 2 + 1):
         m = HALF - k
         low, high = _unpack(work, k)
-        low, high = times_i(each(low, beta)), times_i(each(high, beta))
-        a_low = each(alpha, forcing[k]) + load(spectrum, k) * table[0, k] + low * table[1, k]
-        a_high = each(alpha, forcing[m]) + load(spectrum, m) * table[0, m] + high * table[1, m]
+        low, high = times_i(times_parts(low, beta)), times_i(times_parts(high, beta))
+        a_low = times_parts(alpha, forcing[k]) + load(spectrum, k) * table[0, k] + low * table[1, k]
+        a_high = times_parts(alpha, forcing[m]) + load(spectrum, m) * table[0, m] + high * table[1, m]
         store(spectrum, k, a_low - low * table[2, k])
         store(spectrum, m, a_high - high * table[2, m])
         _pack(work, k, a_low, a_high)
 
 
-@routine
+@subroutine
 def _correct(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
     beta = load(parameters, 1)
     for k in range(HALF // 2 + 1):
         m = HALF - k
         low, high = _unpack(work, k)
-        low = load(spectrum, k) + times_i(each(low, beta)) * table[2, k]
-        high = load(spectrum, m) + times_i(each(high, beta)) * table[2, m]
+        low = load(spectrum, k) + times_i(times_parts(low, beta)) * table[2, k]
+        high = load(spectrum, m) + times_i(times_parts(high, beta)) * table[2, m]
         store(spectrum, k, low)
         store(spectrum, m, high)
         _pack(work, k, low, high)
 
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1])")
-def advance(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: Any, final: Any) -> None:
+def _forward(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: Any, final: Any) -> None:
     """Fill `final`, and the tape with u at every stage. A tape of one stage is overwritten by each."""
     work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
     stride = HALF if len(tape) > HALF * WIDTH else 0
@@ -231,38 +244,38 @@ def advance(x: Any, initial: Any, table: Any, forcing: Any, steps: int, tape: An
         _write(final, first, work, spectrum)
 
 
-@routine
+@subroutine
 def _square_adjoint(work: Any, tape: Any, at: int, sums: Any) -> None:
-    """From the packed spectrum of w to that of u w, adding u^2 w to the gradient of beta."""
-    _columns_back(work)
+    """Turn the packed spectrum of w into that of u w, and add u^2 w to the gradient of beta."""
+    _ifft_columns(work)
     total = load(sums, 1)
     for row in range(0, HALF, 8):
-        # The tape is read backwards a stage at a time, which the processor does not foresee.
+        # The tape is read backwards a stage at a time, which the hardware prefetcher does not predict.
         for offset in range(8):
             _prefetch(tape, (max(at - HALF, 0) + row + offset) * WIDTH)
         u = _load8(tape, at + row, 1)
-        product = _each8(_back(_load8(work, row, 1)), u)
-        t = _each8(product, u)
+        product = _times_parts8(_ifft8(_load8(work, row, 1)), u)
+        t = _times_parts8(product, u)
         total = total + (t[0] + t[1] + t[2] + t[3] + t[4] + t[5] + t[6] + t[7])
-        _store8(work, row, 1, _forth(product))
+        _store8(work, row, 1, _fft8(product))
     store(sums, 1, total)
-    _columns_forth(work)
+    _fft_columns(work)
 
 
-@routine
+@subroutine
 def _correct_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any) -> None:
     """Complete the gradient of a state with the part in `work`, and pass it to the square of a."""
     twice_beta = load(parameters, 1) * 2.0
     for k in range(HALF // 2 + 1):
         m = HALF - k
         low, high = _unpack(work, k)
-        low, high = load(spectrum, k) + each(low, twice_beta), load(spectrum, m) + each(high, twice_beta)
+        low, high = load(spectrum, k) + times_parts(low, twice_beta), load(spectrum, m) + times_parts(high, twice_beta)
         store(spectrum, k, low)
         store(spectrum, m, high)
         _pack(work, k, times_i(low) * -table[2, k], times_i(high) * -table[2, m])
 
 
-@routine
+@subroutine
 def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forcing: Any, sums: Any) -> None:
     """Form the gradient of a, and pass it to alpha, to the state before, and to that state's square."""
     twice_beta = load(parameters, 1) * 2.0
@@ -271,10 +284,10 @@ def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forc
         m = HALF - k
         low, high = _unpack(work, k)
         next_low, next_high = load(spectrum, k), load(spectrum, m)
-        low, high = next_low + each(low, twice_beta), next_high + each(high, twice_beta)
+        low, high = next_low + times_parts(low, twice_beta), next_high + times_parts(high, twice_beta)
         # Parseval's sum counts all modes twice but the two at the ends. The middle one is in both places.
         weight = 1.0 if k == 0 or k == m else 2.0
-        total = total + (each(low, forcing[k]) + each(high, forcing[m])) * weight
+        total = total + (times_parts(low, forcing[k]) + times_parts(high, forcing[m])) * weight
         store(spectrum, k, low * table[0, k])
         store(spectrum, m, high * table[0, m])
         low, high = next_low * table[2, k] - low * table[1, k], next_high * table[2, m] - high * table[1, m]
@@ -283,7 +296,7 @@ def _predict_adjoint(work: Any, spectrum: Any, parameters: Any, table: Any, forc
 
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], c16[::1], intp, f8[::1], f8[:, ::1], f8[:, ::1])")
-def retreat(x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any) -> None:
+def _backward(x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: Any, d_x: Any, d_initial: Any) -> None:
     """Fill the gradients of x and of the initial state, from that of the final state and a full tape."""
     work, spectrum, parameters = np.empty((HALF + 1) * WIDTH), np.empty((HALF + 1) * WIDTH), np.empty(2 * WIDTH)
     sums = np.empty(2 * WIDTH)
@@ -304,3 +317,34 @@ def retreat(x: Any, d_final: Any, table: Any, forcing: Any, steps: int, tape: An
         for lane in range(min(LANES, len(x) - first)):
             d_x[first + lane, 0] = 2 * HALF * (sums[lane] + sums[LANES + lane])
             d_x[first + lane, 1] = GAIN * (sums[WIDTH + lane] + sums[WIDTH + LANES + lane])
+
+
+@lru_cache(maxsize=16)
+def _coefficients(scheme: Scheme) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the kernels' `table`, `forcing` and `steps`. The forcing cancels in N(a) - N(v)."""
+    advection = scheme.advection.imag / GAIN
+    # Products with a smaller growth can be subnormal, which is slow on many processors and changes nothing.
+    growth = np.where(scheme.growth < 1e-100, 0, scheme.growth)
+    table = np.stack([growth, scheme.phi1 * advection, scheme.phi2 * advection])
+    return table, scheme.phi1 * scheme.forcing / POINTS, scheme.steps
+
+
+def simulate(scheme: Scheme, x: Tensor, initial: Tensor) -> Tensor:
+    """Compute what `scheme.simulate` does, for float64 tensors on the CPU and with first derivatives only."""
+    stages = 1
+    if needs_gradient(x, initial):
+        stages = 2 * scheme.steps * math.ceil(len(x) / LANES)
+        initial = initial.clone()  # the adjoint does not read it, so the caller is free to overwrite the original
+
+    def run(x: np.ndarray, initial: np.ndarray) -> tuple[Any, ...]:
+        tape, final = aligned_empty(stages * POINTS * LANES), aligned_empty(*initial.shape)
+        _forward(x, initial, *_coefficients(scheme), tape, final)
+
+        def pullback(d_final: np.ndarray, tape: np.ndarray) -> tuple[np.ndarray, ...]:
+            gradients = aligned_empty(*x.shape), aligned_empty(*d_final.shape)
+            _backward(x, d_final, *_coefficients(scheme), tape, *gradients)
+            return gradients
+
+        return final, pullback, tape
+
+    return with_adjoint(run, x, initial)

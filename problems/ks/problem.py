@@ -1,11 +1,4 @@
-"""Find the strengths of forcing and advection in the Kuramoto-Sivashinsky equation.
-
-    u_t = alpha G(x) - u_xx - u_xxxx - beta u u_x
-    G(x) = 0.1 cos(x) - 0.01 cos(x / 16) (1 - 2 sin(x / 16))
-
-The domain is periodic, with 128 points. The initial state is known and the final one is observed. The flow
-is chaotic, so the final state depends on `dt`: the step is part of the problem's definition.
-"""
+"""The Kuramoto-Sivashinsky problem."""
 
 import math
 from dataclasses import dataclass
@@ -17,45 +10,59 @@ from torch import Tensor
 
 from problems.base import Context, Draw, Parameter, Problem
 from problems.ks.scheme import POINTS, discretise, simulate, wavenumbers
+from problems.support.time_steps import check_time_step
 
 MAX_STEPS = 100_000
 CHUNK_STEPS = 12_800
-"""Examples times steps in a chunk: a tape of 26 MB. Past 32 MB, malloc maps fresh pages for every call."""
+"""A chunk has this many examples times steps, a tape of 26 MB. Past 32 MB, malloc maps fresh pages for every call."""
 
 
 @dataclass(frozen=True)
 class KuramotoSivashinsky(Problem):
-    """Recover two coefficients of a chaotic equation from its first and last state."""
+    """Recover two coefficients of a chaotic equation from its first and last state.
+
+    The unknowns are the strengths of forcing and advection in the Kuramoto-Sivashinsky equation::
+
+        u_t = alpha G(x) - u_xx - u_xxxx - beta u u_x
+        G(x) = 0.1 cos(x) - 0.01 cos(x / 16) (1 - 2 sin(x / 16))
+
+    The domain is periodic. The context "initial" (n, 128) is the first state, and the output (n, 128) is the last.
+
+    Parameters
+    ----------
+    dt : float, default 0.25
+        The time step, which must divide `duration`. Chaos amplifies its error, so it is part of the definition.
+    duration : float, default 25
+        The time at which the state is observed.
+    domain_extent : float, default 22
+        The length of the domain.
+    smoothing : float, default 1
+        The initial state is white noise filtered by exp(-(smoothing k)^2 / 2).
+    engine : {"fast", "torch"}, default "fast"
+        "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    wavenumbers : {"radians", "cycles"}, default "radians"
+        Mode m has k = 2 pi m / domain_extent. "cycles" leaves out the 2 pi, so that far more modes are unstable.
+    forcing_at : {"nodes", "centres"}, default "nodes"
+        The point of each cell at which G is sampled.
+    noise_filter : {"gaussian", "inverse-square"}, default "gaussian"
+        "inverse-square" filters the initial noise by 1 / m^2, in place of the Gaussian of `smoothing`.
+    """
 
     name = "ks"
     parameters = (Parameter("alpha", -0.5, 0.5, start=0), Parameter("beta", 0.5, 1.5, start=1))
     gpu_from = 2048
 
     dt: PositiveFloat = 0.25
-    """The time step, which must divide `duration`."""
     duration: PositiveFloat = 25.0
-    """The time at which the state is observed."""
     domain_extent: PositiveFloat = 22.0
-    """The length of the periodic domain."""
     smoothing: NonNegativeFloat = 1.0
-    """The initial state is white noise filtered by exp(-(smoothing k)^2 / 2)."""
     engine: Literal["fast", "torch"] = "fast"
-    """`torch` is the definition. `fast` is a compiled kernel on the CPU, and torch on any other device."""
     wavenumbers: Literal["radians", "cycles"] = "radians"
-    """Mode m has k = 2 pi m / domain_extent. `cycles` leaves out the 2 pi, so that far more modes are unstable."""
     forcing_at: Literal["nodes", "centres"] = "nodes"
-    """Where in each of the 128 cells G is sampled."""
     noise_filter: Literal["gaussian", "inverse-square"] = "gaussian"
-    """`inverse-square` filters the initial noise by 1 / m^2, in place of the Gaussian of `smoothing`."""
 
     def __post_init__(self) -> None:
-        if not 0 < self.duration / self.dt <= MAX_STEPS:
-            raise ValueError(f"duration / dt must be at most {MAX_STEPS} steps, not {self.duration / self.dt:g}")
-        if not math.isclose(self.steps * self.dt, self.duration, rel_tol=1e-9):
-            raise ValueError(
-                f"dt = {self.dt} does not divide duration = {self.duration}; "
-                f"the nearest step that does is {self.duration / max(self.steps, 1):.12g}"
-            )
+        check_time_step(self.dt, self.duration, MAX_STEPS)
         if not self._noise_weights()[1] > 1e-100:
             raise ValueError(
                 f"smoothing = {self.smoothing} leaves no initial state on a domain of {self.domain_extent}"
@@ -84,9 +91,9 @@ class KuramotoSivashinsky(Problem):
         offset = 0.5 if self.forcing_at == "centres" else 0.0
         scheme = discretise(self.domain_extent, self.duration, self.steps, self._per_cycle, offset)
         if self.engine == "fast" and x.device.type == "cpu":
-            from problems.ks import engine  # numba is loaded only where it is used
+            from problems.ks import kernel  # numba is loaded only where it is used
 
-            final = engine.simulate(scheme, x, initial)
+            final = kernel.simulate(scheme, x, initial)
         else:
             final = simulate(scheme, x, initial)
         # A run that diverged is infinitely far from any target.

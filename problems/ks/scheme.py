@@ -14,26 +14,21 @@ import torch
 from scipy.special import exprel
 from torch import Tensor
 
-from problems.constants import constant
+from problems.support.constants import constant
 
 POINTS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """The coefficients of a run. Each array has one entry per mode of the real transform."""
+    """The coefficients of a run. Each array has one entry per mode of the real Fourier transform."""
 
     steps: int
-    growth: np.ndarray
-    """exp(L dt)."""
-    phi1: np.ndarray
-    """(exp(L dt) - 1) / L."""
-    phi2: np.ndarray
-    """(exp(L dt) - 1 - L dt) / (L^2 dt)."""
-    advection: np.ndarray
-    """Takes the spectrum of u^2 to that of -u u_x."""
-    forcing: np.ndarray
-    """The spectrum of G."""
+    growth: np.ndarray  # exp(L dt)
+    phi1: np.ndarray  # (exp(L dt) - 1) / L
+    phi2: np.ndarray  # (exp(L dt) - 1 - L dt) / (L^2 dt)
+    advection: np.ndarray  # the factor from the spectrum of u^2 to that of -u u_x
+    forcing: np.ndarray  # the spectrum of G
 
 
 def wavenumbers(domain_extent: float, per_cycle: float) -> np.ndarray:
@@ -58,7 +53,7 @@ def discretise(domain_extent: float, duration: float, steps: int, per_cycle: flo
 
 
 def simulate(scheme: Scheme, x: Tensor, initial: Tensor) -> Tensor:
-    """The final state (n, POINTS) for x = (alpha, beta), (n, 2), on any device."""
+    """Return the final state (n, POINTS) for the parameters x = (alpha, beta), (n, 2), on any device."""
     growth, phi1, phi2, advection, forcing = (
         constant(values, x, torch.complex128 if np.iscomplexobj(values) else torch.float64)
         for values in (scheme.growth, scheme.phi1, scheme.phi2, scheme.advection, scheme.forcing)

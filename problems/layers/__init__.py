@@ -1,1 +1,1 @@
-"""The reflection of a wave from a stack of layers, as thin-film and seismic both have it."""
+"""The reflection of a wave from a stack of layers, which the thin-film and seismic problems share."""

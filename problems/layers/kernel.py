@@ -1,7 +1,7 @@
-"""The recursion of `reflection` and its adjoint, compiled, for four frequencies at a time.
+"""The compiled recursion of `reflection` and its adjoint, for four frequencies at a time.
 
-With r = p / q a layer is linear, (p, q) <- (e p + c q, q + c e p), so there is one division in all. The
-frequencies are evenly spaced, so e = exp(-i w delay) goes from one four to the next by a rotation.
+With r = p / q, a layer is the linear map (p, q) <- (e p + c q, q + c e p), so only one division is needed. The
+frequencies are evenly spaced, so the phase factor e = exp(-i w delay) advances by a constant rotation.
 """
 
 from typing import Any
@@ -10,44 +10,44 @@ import numpy as np
 from numba import types
 from torch import Tensor
 
-from problems.compiled.adjoint import Pullback, with_adjoint
+from problems.compiled.adjoint import with_adjoint
 from problems.compiled.cache import kernel
-from problems.compiled.complex_lanes import LANES, WIDTH, Complex, conjugate, load, store
-from problems.compiled.lanes import Lanes, filler, inlined, routine
+from problems.compiled.simd import Vector, inlined, make_full, subroutine
+from problems.compiled.simd_complex import LANES, WIDTH, Complex, conjugate, load, store
 
-_full = filler(Lanes(types.float64, LANES, fused=True))
+_full = make_full(Vector(types.float64, LANES, fused=True))
 _INPUTS = "f8[:, ::1], f8[:, ::1], c16, f8, c16[:, :, ::1], boolean, f8[:, ::1]"
 
 
 @inlined
 def _power(z: complex, exponent: int) -> complex:
-    """By squaring, which is far quicker than a sine and a cosine."""
+    """Exponentiate by squaring, which is far quicker than a sine and a cosine."""
     result = 1 + 0j
     while exponent:
         result, z, exponent = result * z if exponent & 1 else result, z * z, exponent >> 1
     return result
 
 
-@routine
-def _begin(phases: Any, turns: Any, rotations: Any) -> None:
-    """Each layer's e at the first four frequencies, and the rotation to the next four."""
+@subroutine
+def _first_factors(phases: Any, factors: Any, rotations: Any) -> None:
+    """Fill in each layer's e at the first four frequencies, and its rotation to the next four."""
     for layer in range(len(phases)):
         e, z = phases[layer, 0], phases[layer, 1]
         for lane in range(LANES):
-            turns[layer * WIDTH + lane], turns[layer * WIDTH + LANES + lane] = e.real, e.imag
+            factors[layer * WIDTH + lane], factors[layer * WIDTH + LANES + lane] = e.real, e.imag
             e *= z
         rotations[layer] = (z * z) * (z * z)
 
 
 @inlined
-def _climb(contrast: Any, turns: Any, rotations: Any, tape: Any, taping: bool) -> tuple[Complex, Complex]:
-    """p and 1 / q at the top. The tape gets each layer's e, e p and q."""
+def _recurse(contrast: Any, factors: Any, rotations: Any, tape: Any, recording: bool) -> tuple[Complex, Complex]:
+    """Return p and 1 / q at the top of the stack. If `recording`, the tape gets each layer's e, e p and q."""
     p, q = Complex(_full(0), _full(0)), Complex(_full(1), _full(0))
     for layer in range(len(contrast) - 1, -1, -1):
-        e, c = load(turns, layer), contrast[layer]
-        store(turns, layer, e * rotations[layer])
+        e, c = load(factors, layer), contrast[layer]
+        store(factors, layer, e * rotations[layer])
         p = p * e
-        if taping:
+        if recording:
             store(tape, 3 * layer, e)
             store(tape, 3 * layer + 1, p)
             store(tape, 3 * layer + 2, q)
@@ -58,25 +58,25 @@ def _climb(contrast: Any, turns: Any, rotations: Any, tape: Any, taping: bool) -
 
 @kernel(f"void({_INPUTS})")
 def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any, power: bool, out: Any) -> None:
-    """`out` gets |r|^2 if `power`, and otherwise the two parts of each r in turn."""
+    """Fill `out` with |r|^2 if `power`, and otherwise with the real and the imaginary part of each r in turn."""
     count = out.shape[1] if power else out.shape[1] // 2
     layers = delay.shape[1]
-    turns, rotations, four = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
+    factors, rotations, result = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
     multiple = round(first.real / step)
     is_multiple = 0 < multiple < 256 and abs(multiple * step - first.real) <= 1e-15 * first.real
     for i in range(len(delay)):
         for layer in range(layers):
             time = delay[i, layer]
             size = np.exp(first.imag * time) if first.imag else 1.0
-            turn = complex(np.cos(step * time), -np.sin(step * time))
-            start = _power(turn, multiple) if is_multiple else np.exp(-1j * first.real * time)
-            phases[i, layer, 0], phases[i, layer, 1] = size * start, turn
-        _begin(phases[i], turns, rotations)
+            rotation = complex(np.cos(step * time), -np.sin(step * time))
+            start = _power(rotation, multiple) if is_multiple else np.exp(-1j * first.real * time)
+            phases[i, layer, 0], phases[i, layer, 1] = size * start, rotation
+        _first_factors(phases[i], factors, rotations)
         for k in range(0, count, LANES):
-            p, inverse = _climb(contrast[i], turns, rotations, four, False)
-            store(four, 0, p * inverse)
+            p, inverse = _recurse(contrast[i], factors, rotations, result, False)
+            store(result, 0, p * inverse)
             for lane in range(min(LANES, count - k)):
-                real, imaginary = four[lane], four[LANES + lane]
+                real, imaginary = result[lane], result[LANES + lane]
                 if power:
                     out[i, k + lane] = real * real + imaginary * imaginary
                 else:
@@ -95,32 +95,32 @@ def _backward(
     d_delay: Any,
     d_contrast: Any,
 ) -> None:
-    """a and b are such that the loss changes by the real part of a dp + b dq."""
+    """Fill `d_delay` and `d_contrast`. The adjoints a and b give the loss's change as Re(a dp + b dq)."""
     layers, count = delay.shape[1], d_out.shape[1] if power else d_out.shape[1] // 2
-    turns, rotations = np.empty(layers * WIDTH), np.empty(layers, np.complex128)
-    tape, sums, given = np.empty(3 * layers * WIDTH), np.empty(layers * WIDTH), np.empty(2 * WIDTH)
+    factors, rotations = np.empty(layers * WIDTH), np.empty(layers, np.complex128)
+    tape, sums, upstream = np.empty(3 * layers * WIDTH), np.empty(layers * WIDTH), np.empty(2 * WIDTH)
     for i in range(len(delay)):
-        _begin(phases[i], turns, rotations)
+        _first_factors(phases[i], factors, rotations)
         own = contrast[i]
         sums[:] = 0
         for k in range(0, count, LANES):
             for lane in range(LANES):
-                given[lane] = given[LANES + lane] = 0
+                upstream[lane] = upstream[LANES + lane] = 0
                 if k + lane < count and power:
-                    given[lane] = 2 * d_out[i, k + lane]
+                    upstream[lane] = 2 * d_out[i, k + lane]
                 elif k + lane < count:
-                    given[lane], given[LANES + lane] = d_out[i, 2 * (k + lane)], -d_out[i, 2 * (k + lane) + 1]
-                given[WIDTH + lane], given[WIDTH + LANES + lane] = first.real + (k + lane) * step, first.imag
-            p, inverse = _climb(own, turns, rotations, tape, True)
-            a, w = load(given, 0) * inverse, load(given, 1)
+                    upstream[lane], upstream[LANES + lane] = d_out[i, 2 * (k + lane)], -d_out[i, 2 * (k + lane) + 1]
+                upstream[WIDTH + lane], upstream[WIDTH + LANES + lane] = first.real + (k + lane) * step, first.imag
+            p, inverse = _recurse(own, factors, rotations, tape, True)
+            a, w = load(upstream, 0) * inverse, load(upstream, 1)
             if power:
                 a = a * conjugate(p * inverse)
             b = a * p * inverse * -1.0
             for layer in range(layers):
                 p, q, c = load(tape, 3 * layer + 1), load(tape, 3 * layer + 2), own[layer]
-                by_contrast = (a * q + b * p).real
+                d_c = (a * q + b * p).real
                 a, b = a + b * c, b + a * c
-                store(sums, layer, load(sums, layer) + Complex((a * p * w).imag, by_contrast))
+                store(sums, layer, load(sums, layer) + Complex((a * p * w).imag, d_c))
                 a = a * load(tape, 3 * layer)
         for layer in range(layers):
             at = layer * WIDTH
@@ -129,7 +129,7 @@ def _backward(
 
 
 def reflection(delay: Tensor, contrast: Tensor, first: complex, step: float, count: int, power: bool) -> Tensor:
-    def run(delay: np.ndarray, contrast: np.ndarray) -> tuple[np.ndarray, Pullback]:
+    def run(delay: np.ndarray, contrast: np.ndarray) -> tuple[Any, ...]:
         inputs = delay, contrast, first, step, np.empty((*delay.shape, 2), complex), power
         out = np.empty((len(delay), count), float if power else complex)
         _forward(*inputs, out.view(float))

@@ -1,8 +1,10 @@
-"""From r = 0, for each layer from the last to the first:
+"""The reflection coefficient r of a stack of layers, by Rouard's recursion.
+
+It starts from r = 0, and applies these two steps for each layer from the last to the first:
 
     r <- r exp(-i w delay),    r <- (contrast + r) / (1 + contrast r)
 
-`delay` is the time there and back through the layer, and `contrast` the reflection coefficient of its top.
+`delay` is the round-trip time through the layer, and `contrast` the Fresnel coefficient of its top.
 """
 
 from typing import Literal, NamedTuple
@@ -22,7 +24,7 @@ class Band(NamedTuple):
 
 
 def reflection(delay: Tensor, contrast: Tensor, band: Band, engine: Engine, *, power: bool = False) -> Tensor:
-    """The complex r (n, size), or with `power` its squared magnitude, from float64 tensors (n, layers)."""
+    """Return the complex r (n, size), or with `power` its squared magnitude, for float64 tensors (n, layers)."""
     if engine == "fast" and delay.device.type == "cpu":
         from problems.layers import kernel  # numba is loaded only where it is used
 

@@ -90,7 +90,7 @@ def test_predicting_in_batches_gives_what_one_pass_gives(monkeypatch):
     examples, sizes = problem.sample(50, 100), []
     network = InverseNetwork(methods.get("supervised"), methods.Task(problem, examples), {}, examples.target)
     whole = network.predict({}, examples.target)
-    monkeypatch.setattr(layers, "PREDICTED_AT_ONCE", 7)
+    monkeypatch.setattr(layers, "PREDICTION_BATCH", 7)
     network.module.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     torch.testing.assert_close(network.predict({}, examples.target), whole, rtol=1e-4, atol=0)
     assert max(sizes) == 7

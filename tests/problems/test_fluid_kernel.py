@@ -95,7 +95,7 @@ def test_a_graph_keeps_its_record_while_other_runs_come_and_go():
 BOUNDS_SCRIPT = """
 import sys
 import numba, numpy as np, pytest, torch
-from problems.fluid.faces import load, total
+from problems.fluid.gather import load, sum_lanes
 from problems.fluid.problem import Fluid
 
 velocity = torch.randn(1, 2, 64, 64, generator=torch.Generator().manual_seed(0))
@@ -105,7 +105,7 @@ for fluid in Fluid(duration=4), Fluid(duration=4, discs=((0, 0, 2), (100, 100, 2
 assert "phi" not in sys.modules and "phiml" not in sys.modules
 
 with pytest.raises(IndexError):
-    numba.njit(lambda array: total(load(array, 1)))(np.zeros(8))
+    numba.njit(lambda array: sum_lanes(load(array, 1)))(np.zeros(8))
 """
 
 

@@ -75,7 +75,7 @@ def test_a_diverged_example_has_an_infinite_loss_and_harms_no_other(engine):
 
 BOUNDS = """
 import pytest, torch, problems
-from problems.ks import engine, kernel, scheme
+from problems.ks import kernel, scheme
 
 for duration in (0.25, 1):
     for n in (1, 4, 7):
@@ -86,7 +86,7 @@ for duration in (0.25, 1):
 
 x, state = examples.truth.detach().numpy(), examples.target.numpy()
 with pytest.raises(IndexError):  # the checks are really on: this tape is too short
-    kernel.advance(x, state, *engine._coefficients(scheme.discretise(22, 1, 4, 1, 0)), state.ravel(), state.copy())
+    kernel._forward(x, state, *kernel._coefficients(scheme.discretise(22, 1, 4, 1, 0)), state.ravel(), state.copy())
 """
 
 

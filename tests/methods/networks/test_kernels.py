@@ -5,7 +5,7 @@ import sys
 import pytest
 import torch
 
-from methods.networks.layers import Block, join, plain_join
+from methods.networks.layers import Block, reference_upsample_and_concatenate, upsample_and_concatenate
 
 
 def outputs_and_gradients(function, inputs, parameters=()):
@@ -40,21 +40,22 @@ def test_block_matches_torch(n, inputs, outputs, grid, pool):
     torch.nn.init.normal_(block.norm.bias)
     fields = (torch.randn(n, inputs, *(1, *grid)[-2:]) + 3).requires_grad_(inputs % 16 == 0)
     parameters = block.conv.weight, block.norm.weight, block.norm.bias
-    assert_same(*(outputs_and_gradients(path, [fields], parameters) for path in (block, block.plain)))
+    assert_same(*(outputs_and_gradients(path, [fields], parameters) for path in (block, block.reference)))
 
 
 @pytest.mark.parametrize(("coarse", "fine"), [((1, 8), (1, 16)), ((1, 8), (1, 17)), ((3, 2), (7, 4)), ((1, 1), (2, 1))])
 def test_join_matches_torch(coarse, fine):
     torch.manual_seed(0)
     inputs = [torch.randn(3, 32, *size, requires_grad=True) for size in (coarse, fine)]
-    assert_same(outputs_and_gradients(join, inputs), outputs_and_gradients(plain_join, inputs))
+    paths = upsample_and_concatenate, reference_upsample_and_concatenate
+    assert_same(*(outputs_and_gradients(path, inputs) for path in paths))
 
 
 def test_a_nan_is_not_hidden():
     fields = torch.randn(2, 1, 1, 32)
     fields[0, 0, 0, 5] = torch.nan
     block = Block(1, 16, (32,), pool=True)
-    assert torch.equal(block(fields).isnan(), block.plain(fields).isnan())
+    assert torch.equal(block(fields).isnan(), block.reference(fields).isnan())
 
 
 def test_no_kernel_leaves_its_arrays(tmp_path):

@@ -7,7 +7,7 @@ import yaml
 
 import methods
 import problems
-from methods.jpo import reduced
+from methods.jpo import weighted_gradients
 from methods.networks.features import as_channels, from_channels
 from methods.networks.inverse import InverseNetwork
 from methods.neural_adjoint import Surrogate, boundary_loss
@@ -56,12 +56,14 @@ def test_reductions_by_hand():
         "clip": [[3, 4], [0, 1], [0, 0], [-42.9, 57.2]],  # the 90th percentile of 0, 1, 5, 100 is 71.5
     }
     for reduction, rows in expected.items():
-        torch.testing.assert_close(reduced(gradient, usable, reduction, 90), torch.tensor([*rows, [0, 0], [0, 0]]))
+        torch.testing.assert_close(
+            weighted_gradients(gradient, usable, reduction, 90), torch.tensor([*rows, [0, 0], [0, 0]])
+        )
 
 
-def test_clipping_does_not_silence_the_only_example_with_a_gradient():
+def test_clipping_does_not_zero_the_only_example_with_a_gradient():
     gradient = torch.zeros(20, 1).index_fill(0, torch.tensor([3]), 2)
-    assert torch.equal(reduced(gradient, torch.ones(20, dtype=torch.bool), "clip", 90), gradient)
+    assert torch.equal(weighted_gradients(gradient, torch.ones(20, dtype=torch.bool), "clip", 90), gradient)
 
 
 @pytest.mark.parametrize("points", [3, 16])

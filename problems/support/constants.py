@@ -1,4 +1,4 @@
-"""A simulator's constants as tensors. Each upload makes the host wait for the GPU, so it happens once."""
+"""A simulator's constants as tensors. Copies on a GPU are cached, because each upload synchronises with the host."""
 
 from functools import lru_cache
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def constant(values: ArrayLike, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """On the device of `like` and, unless one is given, of its type. Never write to it."""
+    """Return `values` on the device of `like`, by default also in its type. The result must not be written to."""
     array = np.asarray(values)
     if like.is_cpu:
         return torch.tensor(array, dtype=dtype or like.dtype, device="cpu")
@@ -20,5 +20,5 @@ def constant(values: ArrayLike, like: Tensor, dtype: torch.dtype | None = None) 
 def _uploaded(
     data: bytes, stored: np.dtype, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    with torch.inference_mode(False):  # or a later call could not be differentiated
+    with torch.inference_mode(False):  # a cached inference tensor would break autograd in later calls
         return torch.tensor(np.frombuffer(data, stored).reshape(shape), dtype=dtype, device="cpu").to(device)

@@ -1,8 +1,7 @@
-"""What the three network methods share: their options, and how a network is made and trained."""
+"""The base class of the paper's three network methods: their shared options, and how they build a network."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,31 +12,46 @@ from torch import nn
 from methods.base import Method
 from methods.networks.architectures import G2S, S2S
 from methods.networks.features import Features
+from methods.networks.training_data import seeded
 from methods.task import Task
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkMethod(Method):
+    """A method that trains one of the paper's architectures.
+
+    Parameters
+    ----------
+    refine : bool, default True
+        Whether BFGS refines the result.
+    iterations : int, default 1000
+        The number of Adam steps.
+    blocks : tuple of int, optional
+        The feature maps of each G2S block. The default is 32 in each, until the grid is at most 8 wide.
+    hidden : tuple of int, optional
+        The widths of the hidden dense layers. The default is (64, 64) in G2S and (128, 128, 128) in S2S.
+    frequencies : int, default 0
+        The number of frequencies in the positional encoding of S2S, or 0 for no encoding.
+    standardize : bool, default True
+        Whether each input is shifted and scaled to zero mean and unit deviation.
+    initialization : {"pytorch", "glorot", "zero-output"}, default "pytorch"
+        The initial weights. "zero-output" is PyTorch's with a last layer of zeros, so that the first output is zero.
+    """
+
     refine: bool = True
     iterations: PositiveInt = 1000
-    """Adam steps."""
     blocks: tuple[PositiveInt, ...] | None = None
-    """Feature maps of each G2S block. By default 32 in each, until the grid is at most 8 wide."""
     hidden: tuple[PositiveInt, ...] | None = None
-    """Widths of the hidden dense layers. By default 64, 64 in G2S and 128, 128, 128 in S2S."""
     frequencies: NonNegativeInt = 0
-    """Frequencies of S2S's positional encoding; 0 for none."""
     standardize: bool = True
-    """Whether each input is shifted and scaled to zero mean and unit deviation."""
     initialization: Literal["pytorch", "glorot", "zero-output"] = "pytorch"
-    """`zero-output` is PyTorch's with a last layer of zeros, so that training begins at the start."""
 
     def warm_up(self, task: Task) -> None:
         with task.limit(2 * task.n):
             replace(self, iterations=1).solve(task)
 
     def to_scalars(self, features: Features, outputs: int, extra_scalars: int = 0) -> nn.Module:
-        """G2S if there is a grid among the features, otherwise S2S."""
+        """Build a network with scalar outputs: G2S if there is a grid among the features, otherwise S2S."""
         scalars = features.scalars + extra_scalars
         if not features.grid:
             return S2S(scalars, (128, 128, 128) if self.hidden is None else self.hidden, outputs, self.frequencies)
@@ -47,7 +61,7 @@ class NetworkMethod(Method):
         return G2S(features.grid, features.channels, scalars, blocks, hidden, outputs)
 
     def initialized(self, make: Callable[[], nn.Module], task: Task) -> nn.Module:
-        """A network on the task's device, with weights that depend on the task's generator alone."""
+        """Build a network on the task's device, with weights that depend only on the task's generator."""
         with seeded(task):
             network = make().float()
             layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv2d)]
@@ -60,15 +74,3 @@ class NetworkMethod(Method):
                     nn.init.zeros_(layer.weight)
                     nn.init.zeros_(layer.bias)
         return network.to(task.low.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-
-@contextmanager
-def seeded(task: Task) -> Iterator[None]:
-    """Layers that are made in this block draw their weights from the task's generator."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(task.draw_seed())
-        yield
-
-
-def adam(network: nn.Module, learning_rate: float) -> torch.optim.Adam:
-    return torch.optim.Adam(network.parameters(), learning_rate, fused=True)

@@ -1,0 +1,1 @@
+"""Infrastructure that problems and methods share. Nothing here defines a problem."""
