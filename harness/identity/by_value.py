@@ -62,7 +62,11 @@ class Pickler(cloudpickle.Pickler):
         if isinstance(value, _lru_cache_wrapper) and self.travels(value.__module__):
             return _reduce_decorated(value, lru_cache, value.cache_parameters())
         if numba.extending.is_jitted(value) and self.travels(value.py_func.__module__):
-            return self._reduce_jitted(value)
+            if id(value) in self._jitted or not (signatures := fixed_signatures(value)):
+                return reduce_jitted(value)
+            # The pickler comes back for the argument. So compiling waits until a recursive function is complete.
+            self._jitted.add(id(value))
+            return _compile_only, (value, signatures)
         if isinstance(value, DUFunc | GUFunc | UFuncDispatcher):
             return _reduce_vectorized(value)
         if isinstance(value, MethodType | BuiltinMethodType):
@@ -70,21 +74,6 @@ class Pickler(cloudpickle.Pickler):
                 if value.__self__ is member.__self__:  # type: ignore[attr-defined]
                     return resolve_name, (f"{module}:{value.__name__}",)  # a copy would miss the cell's seed
         return NotImplemented
-
-    def _reduce_jitted(self, dispatcher: Any) -> tuple[Any, ...]:
-        options = {**dispatcher.targetoptions, "locals": dispatcher.locals}
-        # numba has no public way to read the pipeline, or whether compilation is disabled.
-        if (pipeline := dispatcher._compiler.pipeline_class) is not Compiler:
-            options["pipeline_class"] = pipeline
-        reduced = _decorated, (numba.jit, options, dispatcher.py_func)
-        signatures = tuple(overload.signature for overload in dispatcher.overloads.values())
-        if dispatcher._can_compile:
-            _check_return_types(dispatcher, signatures)
-            return reduced
-        if id(dispatcher) in self._jitted:
-            return reduced  # a recursive function meets itself before its globals are complete
-        self._jitted.add(id(dispatcher))
-        return *reduced, signatures, None, None, _compile_only
 
     def _code(self, value: Any) -> Any:
         name = value.__module__
@@ -115,6 +104,8 @@ def pickler(file: BytesIO, own_package: str) -> Iterator[Pickler]:
 
 
 def _decorated(decorator: Callable[..., Any], options: dict[str, Any], function: Callable[..., Any]) -> Any:
+    if decorator is numba.jit:
+        function.__module__ = None  # type: ignore[assignment]  # or numba would look for its globals in that module
     return decorator(**options)(function)
 
 
@@ -126,18 +117,34 @@ def _reduce_decorated(wrapper: Any, decorator: Callable[..., Any], options: dict
     return (_decorated, arguments, added) if added else (_decorated, arguments)
 
 
-def _compile_only(dispatcher: Any, signatures: tuple[Any, ...]) -> None:
-    if dispatcher.py_func.__module__ not in sys.modules:
-        dispatcher.py_func.__module__ = None  # or numba cannot link the function's calls to itself
+def reduce_jitted(dispatcher: Any) -> tuple[Any, ...]:
+    """Reduce a jitted function to its decorator and its Python function, without its signatures."""
+    options = {**dispatcher.targetoptions, "locals": dispatcher.locals}
+    if (pipeline := dispatcher._compiler.pipeline_class) is not Compiler:  # numba has no public way to read it
+        options["pipeline_class"] = pipeline
+    return _decorated, (numba.jit, options, dispatcher.py_func)
+
+
+def fixed_signatures(dispatcher: Any) -> tuple[Any, ...]:
+    """Return the signatures to which a jitted function is restricted. There are none if it compiles on demand."""
+    signatures = tuple(overload.signature for overload in dispatcher.overloads.values())
+    if not dispatcher._can_compile:  # numba has no public way to read it
+        return signatures
+    _check_return_types(dispatcher, signatures)
+    return ()
+
+
+def _compile_only(dispatcher: Any, signatures: tuple[Any, ...]) -> Any:
     for signature in signatures:
         dispatcher.compile(signature)
     dispatcher.disable_compile()
+    return dispatcher
 
 
 @lru_cache(maxsize=256)
 def _check_return_types(dispatcher: Any, signatures: tuple[Any, ...]) -> None:
     """Raise TypeError if a copy, which infers its return types, would not return what this function does."""
-    copy = _decorated(numba.jit, {**dispatcher.targetoptions, "locals": dispatcher.locals}, dispatcher.py_func)
+    copy = numba.jit(**dispatcher.targetoptions, locals=dispatcher.locals)(dispatcher.py_func)
     for signature in signatures:
         copy.compile(signature.args)
         if (inferred := copy.overloads[signature.args].signature.return_type) != signature.return_type:

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 from numba.core.typing import Signature
+from numba.extending import is_jitted
 
-from harness.identity.by_value import Pickler
+from harness.identity.by_value import Pickler, fixed_signatures, reduce_jitted
 from harness.identity.sources import OUR_PACKAGES
 from problems.watching import Simulation, origin_of
 
@@ -76,6 +77,8 @@ class Contents:
             return [kind.__name__, *(value if kind is list else sorted(value, key=repr))]
         if kind is dict:
             return ["dict", *(item for item in value.items() if item[0] not in _NO_MEANING)]
+        if is_jitted(value) and self._pickler.travels(value.py_func.__module__):
+            return [*reduce_jitted(value), *fixed_signatures(value)]
         if kind is Signature:  # its pickle holds serial numbers that differ between processes
             return [str(value)]
         if isinstance(value, torch.Tensor | np.ndarray):

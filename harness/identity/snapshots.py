@@ -76,9 +76,8 @@ def take_snapshot(configured: Any, reader: Reader) -> Snapshot:
             del vars(bare)[name]  # it may date from before an edit
     options = options_of(bare)
     state = {name: value for name, value in (vars(bare) | options).items() if not (name in options and is_plain(value))}
-    package = cls.__module__.partition(".")[0]
-    with pickler(BytesIO(), package) as for_digest, pickler(file, package) as by_value:
-        contents = Contents(for_digest)
+    with pickler(file, cls.__module__.partition(".")[0]) as by_value:
+        contents = Contents(by_value)
         contents.add((cls, state))
         simulations = list(contents.simulations.values())
         contents.add([(simulation.problem.name, *simulation[1:]) for simulation in simulations])

@@ -40,7 +40,8 @@ CASES = {
         ("SHIFT = 0", "SHIFT = 1"),
     ),
     "recursive": (
-        "@numba.njit('int64(int64)')\ndef half(k):\n    return half(k - 2) + 1 if k > 1 else SHIFT\n" + CALL,
+        "@numba.njit('int64(int64)')\ndef half(k):\n    return half(k - 2) + 1 if k > 1 else SHIFT\n"
+        "def call():\n    return half(3.5) + half(1.5)",
         1,
         ("SHIFT = 0", "SHIFT = 1"),
     ),
@@ -54,6 +55,7 @@ CASES = {
         float("inf"),
         ("SHIFT = 0", "SHIFT = 1"),
     ),
+    "object mode": (f"@numba.jit(forceobj=True){HALF}{CALL}", 1.5, ("SHIFT = 0", "SHIFT = 1")),
     "called before": (f"@numba.njit{HALF}half(1)\n{CALL}", 1.5, ("SHIFT = 0", "SHIFT = 1")),
     "vectorize": (f"@numba.vectorize(['int64(int64)']){HALF}{CALL}", 1, ("'int64(", "'float64(")),
     "guvectorize": (
@@ -104,6 +106,7 @@ def copied(method):
         return snapshot.stand_in, copy.solve(type("Task", (), {"start": 0}))
 
 
+@pytest.mark.filterwarnings("ignore:.*nopython=False")
 @pytest.mark.parametrize("case", CASES)
 def test_the_copy_computes_the_same_and_an_edit_changes_the_digest(method_using, case):
     source, expected, (old, new) = CASES[case]
