@@ -1,4 +1,8 @@
-"""What makes two results the same, as far as their rows of `cells` tell. docs/storage.md gives the rules."""
+"""Compares the identities of two cells, as their rows of `cells` give them. docs/storage.md states the rules.
+
+Rows from the first release have no `identity` column. They have only `sources`, with the files of both the problem
+and the method.
+"""
 
 import json
 from collections.abc import Mapping
@@ -8,18 +12,22 @@ from pathlib import Path
 from typing import Any
 
 Row = Mapping[str, Any]
+"""A row of `cells`, with at least the columns in `COLUMNS`."""
 
-CERTIFIED = Path(__file__).with_name("certified.json")
-"""For each built-in part and version, the digests of the source files that are known to behave as it."""
-MEASUREMENT = "measurement"
 COLUMNS = (
     *("problem_name", "problem_version", "problem_options", "method_name", "method_options", "budget"),
     *("sources", "identity", "problem_probe", "problem_fingerprint", "fingerprint"),
 )
+CERTIFIED = Path(__file__).with_name("certified.json")
+"""Lists, for each version of each built-in part, the digests of the source files that are known to behave as it."""
+MEASUREMENT = "measurement"
 BEGIN_AT_THE_START = {"bfgs", "gd", "levenberg-marquardt", "multistart-bfgs", "differential-evolution", "auto"}
 """The first release's methods whose `start_loss` is the loss of the problem's start."""
 
 _OUR_FOLDERS = {"problem": ("problems/",), "method": ("methods/", "harness/")}
+_REEXPORTS = {"8371329a84c03c61", "0e9332f2a5ddfebe"}
+"""The digests of methods/__init__.py and problems/__init__.py in stored cells. Those files only re-exported names."""
+_MOST_FILES_NAMED = 6
 
 
 @cache
@@ -29,11 +37,11 @@ def certified() -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Differences:
-    """Why two cells are not the same, in a user's terms."""
+    """The reasons why two cells are not the same, worded for a user."""
 
     problem: list[str]
     problem_source: list[str]
-    """These alone need not matter: the problem may still behave the same."""
+    """Edits of the problem's source. They do not matter if the problem still behaves the same."""
     method: list[str]
 
     @property
@@ -42,93 +50,102 @@ class Differences:
 
 
 def differences(old: Row, new: Row) -> Differences:
-    problem = _changed(old, new, "problem_name") + _options(old, new, "problem")
-    if (version := _shown(new.get("problem_version"))) != _shown(old.get("problem_version")):
-        problem.append(f"{new['problem_name']} is now version {version}")
-    source = [] if problem or problem_variant(old) == problem_variant(new) else _code(old, new, "problem")
-    if all(_parsed(row, "identity").get("problem", {}).get("in_memory") for row in (old, new)):
-        problem, source = problem + source, []  # its digest covers its data too, and no sample overrules that
-    method = _changed(old, new, "method_name") + _changed(old, new, "budget") + _options(old, new, "method")
+    problem = _column_changes(old, new, "problem_name") + _option_changes(old, new, "problem")
+    if _column_changes(old, new, "problem_version"):
+        problem.append(f"{new['problem_name']} is now version {_as_text(new.get('problem_version'))}")
+    source = [] if problem or problem_variant(old) == problem_variant(new) else _code_changes(old, new, "problem")
+    if all(_identity(row, "problem").get("in_memory") for row in (old, new)):
+        problem, source = problem + source, []  # the digest covers its data too, which a few examples may not reach
+    method = _column_changes(old, new, "method_name", "budget") + _option_changes(old, new, "method")
     if old["fingerprint"] != new["fingerprint"] and old["method_name"] == new["method_name"]:
-        method += _code(old, new, "method")
-    # Between two cells of the first release, the fingerprints have the last word.
-    if not (_parsed(old, "identity") or _parsed(new, "identity")):
-        if old["problem_fingerprint"] != new["problem_fingerprint"]:
-            source = source or ["its source code differs"] * (not problem)
-        elif old["fingerprint"] != new["fingerprint"]:
-            method = method or ["its source code differs"]
+        method += _code_changes(old, new, "method")
+    # Two cells of the first release differ whenever their fingerprints do.
+    if not (_json(old, "identity") or _json(new, "identity")):
+        if old["problem_fingerprint"] == new["problem_fingerprint"]:
+            if old["fingerprint"] != new["fingerprint"] and not method:
+                method = ["its source code differs"]
+        elif not problem and not source:
+            source = ["its source code differs"]
     return Differences(problem, source, method)
 
 
 def problem_variant(row: Row) -> tuple[str, str]:
-    """Equal for cells whose problem had the same source. A fingerprint may have been taken over from other cells."""
-    return row["problem_fingerprint"], json.dumps(_parsed(row, "identity").get("problem", {}).get("files"))
+    """Return a key for the source of a cell's problem. A fingerprint alone may have been copied from other cells."""
+    return row["problem_fingerprint"], json.dumps(_identity(row, "problem").get("files"))
 
 
 def versions_of(row: Row, kind: str) -> dict[str, int]:
-    """The built-in parts behind a cell's problem or method. The first release's are all version 1."""
-    return _parsed(row, "identity").get(kind, {}).get("versions", {})
+    """Return the versions of the built-in parts that a cell's "problem" or "method" uses. Any other is version 1."""
+    return _identity(row, kind).get("versions", {})
 
 
 def defaults_of(row: Row, kind: str) -> list[str]:
-    """The options that had their default values."""
-    return _parsed(row, "identity").get(kind, {}).get("defaults", [])
+    """Return the names of the options of a cell's "problem" or "method" that had their default values."""
+    return _identity(row, kind).get("defaults", [])
 
 
 def is_built_in(row: Row, kind: str) -> bool:
-    side = _parsed(row, "identity").get(kind)
-    return row[f"{kind}_name"] in certified()["first release"]["names"] if side is None else side["built_in"]
+    return _identity(row, kind).get("built_in", row[f"{kind}_name"] in certified()["first release"]["names"])
 
 
-def _parsed(row: Row, column: str) -> dict[str, Any]:
+def _json(row: Row, column: str) -> dict[str, Any]:
     return json.loads(row[column]) if isinstance(row.get(column), str) else {}
 
 
-def _shown(value: object) -> str:
+def _identity(row: Row, kind: str) -> dict[str, Any]:
+    return _json(row, "identity").get(kind, {})
+
+
+def _as_text(value: object) -> str:
     # pandas makes floats of a column of whole numbers that has gaps.
     text = f"{value:.0f}" if isinstance(value, float) else str(value)
     return "none" if text in ("None", "nan", "<NA>") else text
 
 
-def _changed(old: Row, new: Row, column: str) -> list[str]:
-    was, now = _shown(old.get(column)), _shown(new.get(column))
-    return [f"{column.replace('_', ' ')} {was} -> {now}"] * (was != now)
+def _column_changes(old: Row, new: Row, *columns: str) -> list[str]:
+    values = ((column, _as_text(old.get(column)), _as_text(new.get(column))) for column in columns)
+    return [f"{column.replace('_', ' ')} {was} -> {now}" for column, was, now in values if was != now]
 
 
-def _options(old: Row, new: Row, kind: str) -> list[str]:
-    """An option that one side does not know yet counts only where the other has moved it from its default."""
-    sides = [_parsed(row, f"{kind}_options") for row in (old, new)]
+def _option_changes(old: Row, new: Row, kind: str) -> list[str]:
+    """List the options that differ. One that a cell lacks counts only if the other has moved it from its default."""
+    options = [_json(row, f"{kind}_options") for row in (old, new)]
     defaults = {*defaults_of(old, kind), *defaults_of(new, kind)}
-    found = []
-    for key in sorted(sides[0].keys() | sides[1].keys()):
-        was, now = (json.dumps(side[key]) if key in side else "unset" for side in sides)
+    changes = []
+    for key in sorted(options[0].keys() | options[1].keys()):
+        was, now = (json.dumps(values[key]) if key in values else "unset" for values in options)
         if was != now and not ("unset" in (was, now) and key in defaults):
-            found.append(f"{kind} option {key} {was} -> {now}")
-    return found
+            changes.append(f"{kind} option {key} {was} -> {now}")
+    return changes
 
 
-def _code(old: Row, new: Row, kind: str) -> list[str]:
+def _code_changes(old: Row, new: Row, kind: str) -> list[str]:
+    """List the built-in parts that have a new version, or else the uncertified files that differ."""
     was, now = versions_of(old, kind), versions_of(new, kind)
     parts = was.keys() & now.keys() if was and now else was.keys() | now.keys()
-    if moved := sorted(part for part in parts if was.get(part, 1) != now.get(part, 1)):
-        return [f"{'the ' * (part == MEASUREMENT)}{part} is now version {now.get(part, 1)}" for part in moved]
-    before, after = _uncertified(old, new, kind), _uncertified(new, old, kind)
-    keys = sorted(key for key in before.keys() | after.keys() if before.get(key) != after.get(key))
-    files = list(dict.fromkeys(key.partition(":")[0] for key in keys))
-    return [f"the source of {', '.join(files[:6])}{', ...' * (len(files) > 6)} changed"] if files else []
+    if changed := sorted(part for part in parts if was.get(part, 1) != now.get(part, 1)):
+        titles = {MEASUREMENT: f"the {MEASUREMENT}"}
+        return [f"{titles.get(part, part)} is now version {now.get(part, 1)}" for part in changed]
+    before, after = _uncertified_files(old, new, kind), _uncertified_files(new, old, kind)
+    files = sorted({key.partition(":")[0] for key, _ in before.items() ^ after.items()})
+    if len(files) > _MOST_FILES_NAMED:
+        files[_MOST_FILES_NAMED:] = ["..."]
+    return [f"the source of {', '.join(files)} changed"] if files else []
 
 
-def _uncertified(row: Row, other: Row, kind: str) -> dict[str, str]:
-    """The source files behind a cell's problem or method that no release vouches for, with their digests."""
-    sources, identity = _parsed(row, "sources"), _parsed(row, "identity")
-    if identity:
+def _uncertified_files(row: Row, other: Row, kind: str) -> dict[str, str]:
+    """Return the digests of the files of a cell's problem or method that no release has certified."""
+    if _json(row, "identity"):
         versions = versions_of(row, "problem") | versions_of(row, "method")
-        known = {d for part, at in versions.items() for d in certified()["parts"].get(part, {}).get(str(at), ())}
-        return {file: digest for file, digest in identity[kind].get("files", {}).items() if digest not in known}
-    # The first release did not say which of a plug-in's files were the problem's. The other cell may: equal
-    # files import the same files.
-    edited = {file: d for file, d in sources.items() if d not in certified()["first release"]["digests"]}
-    ours = {file: d for file, d in edited.items() if file.startswith(_OUR_FOLDERS[kind])}
-    theirs = {file: d for file, d in edited.items() if not file.startswith(sum(_OUR_FOLDERS.values(), ()))}
-    listed = _parsed(other, "identity").get(kind, {}).get("files", ())
-    return ours if is_built_in(row, kind) else ours | ({f: d for f, d in theirs.items() if f in listed} or theirs)
+        known = _REEXPORTS.union(*(certified()["parts"].get(part, {}).get(str(v), ()) for part, v in versions.items()))
+        return {file: digest for file, digest in _identity(row, kind).get("files", {}).items() if digest not in known}
+    known = set(certified()["first release"]["digests"])
+    files = {file: digest for file, digest in _json(row, "sources").items() if digest not in known}
+    ours = {file: digest for file, digest in files.items() if file.startswith(_OUR_FOLDERS[kind])}
+    if is_built_in(row, kind):
+        return ours
+    # The first release did not record which of the user's files were the problem's. The other cell may have, and
+    # equal files import the same files.
+    users = {file: digest for file, digest in files.items() if not file.startswith(sum(_OUR_FOLDERS.values(), ()))}
+    listed = _identity(other, kind).get("files", ())
+    return ours | ({file: digest for file, digest in users.items() if file in listed} or users)

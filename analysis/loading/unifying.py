@@ -1,4 +1,4 @@
-"""Giving one fingerprint to cells that are the same, though their releases or source files differ."""
+"""Gives one fingerprint to cells that are the same, although their releases or source files differ."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -13,61 +13,54 @@ from analysis.loading.identity import COLUMNS, Row, differences
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 
-
-def unified(results: Sequence[Results], trusting_probes: bool = True) -> list[Results]:
-    """Afterwards, equal fingerprints say all that the rows can tell. The earliest fingerprint is kept."""
-    for column, group, same in (
-        ("problem_fingerprint", ["problem_name"], partial(_same_problem, results if trusting_probes else None)),
-        ("fingerprint", ["problem_fingerprint", "method_name"], lambda a, b: not differences(a, b).method),
-    ):
-        variants = variants_of(results).drop_duplicates(["folder", column, "sources"])
-        rivals = variants[variants.groupby(group)[column].transform("nunique") > 1]
-        names = {old: new for _, rows in rivals.groupby(group) for old, new in _joined(rows, column, same).items()}
-        results = renamed(results, column, names)
-    return list(results)
+Equivalence = Callable[[Row, Row], bool]
+"""Compares two rows of `cells`. Each has the extra column `folder`, which is the position of its results."""
 
 
-def variants_of(results: Sequence[Results]) -> pd.DataFrame:
-    """The distinct identities among the cells, each with the place of its results as `folder`."""
+def unified(results: Sequence[Results], behave_alike: Equivalence | None = None) -> list[Results]:
+    """Replace each fingerprint by the earliest one of an equivalent cell.
+
+    `behave_alike` decides on problems that differ only in their source. By default their stored probes are compared.
+    """
+    behave_alike = behave_alike or partial(_have_equal_probes, results)
+
+    def same_problem(a: Row, b: Row) -> bool:
+        found = differences(a, b)
+        return not found.problem and (not found.problem_source or behave_alike(a, b))
+
+    results = _merge_fingerprints(results, "problem_fingerprint", ["problem_name"], same_problem)
+    group = ["problem_fingerprint", "method_name"]
+    return _merge_fingerprints(results, "fingerprint", group, lambda a, b: not differences(a, b).method)
+
+
+def _merge_fingerprints(results: Sequence[Results], column: str, group: list[str], same: Equivalence) -> list[Results]:
+    """Merge the values of a column among equivalent cells. Only cells that agree in `group` are compared."""
     frames = [
-        result.cells.reindex(columns=COLUMNS).astype(object).drop_duplicates().assign(folder=place)
-        for place, result in enumerate(results)
+        result.cells.reindex(columns=COLUMNS).astype(object).drop_duplicates([column, "sources"]).assign(folder=folder)
+        for folder, result in enumerate(results)
     ]
-    return pd.concat(frames, ignore_index=True)
-
-
-def renamed(results: Sequence[Results], column: str, names: dict[str, str]) -> list[Results]:
+    variants = pd.concat(frames, ignore_index=True)
+    order = list(dict.fromkeys(variants[column]))
+    names = dict(zip(order, order, strict=True))
+    for _, rows in variants[variants.groupby(group)[column].transform("nunique") > 1].groupby(group):
+        for a, b in combinations(rows.to_dict("records"), 2):
+            if names[a[column]] != names[b[column]] and same(a, b):
+                kept, dropped = sorted((names[a[column]], names[b[column]]), key=order.index)
+                names = {old: kept if new == dropped else new for old, new in names.items()}
+    names = {old: new for old, new in names.items() if old != new}
     return [replace(each, cells=each.cells.replace({column: names})) if names else each for each in results]
 
 
-def _joined(variants: pd.DataFrame, column: str, same: Callable[[Row, Row], bool]) -> dict[str, str]:
-    order = list(dict.fromkeys(variants[column]))
-    names = dict(zip(order, order, strict=True))
-    for a, b in combinations(variants.to_dict("records"), 2):
-        if names[a[column]] != names[b[column]] and same(a, b):
-            kept, dropped = sorted((names[a[column]], names[b[column]]), key=order.index)
-            names = {old: kept if new == dropped else new for old, new in names.items()}
-    return {old: new for old, new in names.items() if old != new}
-
-
-def _same_problem(results: Sequence[Results] | None, a: Row, b: Row) -> bool:
-    found = differences(a, b)
-    if found.problem or not found.problem_source:
-        return not found.problem
-    # Within a folder, a run has scored the stored points, and its verdict stands.
-    if (
-        results is None
-        or a["folder"] == b["folder"]
-        or not all(isinstance(row["problem_probe"], str) for row in (a, b))
-    ):
+def _have_equal_probes(results: Sequence[Results], a: Row, b: Row) -> bool:
+    # Within one folder, a run has scored the stored points again and has found the problems to differ.
+    if a["folder"] == b["folder"] or not all(isinstance(row["problem_probe"], str) for row in (a, b)):
         return False
     first, second = (json.loads(row["problem_probe"]) for row in (a, b))
     if first["declared"] != second["declared"]:
         return False
-    # The probe has seen four examples. The losses at the start speak for all that both have.
-    mine, theirs = (_blind_losses(results[row["folder"]], row) for row in (a, b))
-    shared = mine.index.intersection(theirs.index)
-    pairs = [(first[key], second[key]) for key in ("values", "inputs")] + [(mine[shared], theirs[shared])]
+    # A probe covers four examples. The losses at the start cover all examples that both folders have.
+    losses_a, losses_b = (_blind_losses(results[row["folder"]], row) for row in (a, b))
+    pairs = [(first[key], second[key]) for key in ("values", "inputs")] + [losses_a.align(losses_b, join="inner")]
     return all(len(x) == len(y) and np.allclose(x, y, rtol=1e-10, atol=0, equal_nan=True) for x, y in pairs)
 
 

@@ -1,4 +1,4 @@
-"""Whether stored losses are those of the stored solutions, as far as rounding lets anyone tell."""
+"""Checks that stored losses are those of the stored solutions, up to rounding errors."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,33 +16,39 @@ if TYPE_CHECKING:  # workers import this module, and have no use for pandas
     import pandas as pd
 
 _ULPS = 16
-"""The size of the disturbances, in units of the last place."""
+"""The size of the perturbations, in units in the last place."""
 _TRIALS = (2, 24)
-"""A few clear most examples. The rest get more, since among thousands some draw small disturbances."""
+"""The perturbations per example in each pass. Among thousands of examples, some draw only small ones in the first."""
 MARGIN = 30
+"""A difference counts as rounding error up to this multiple of the largest effect of a perturbation."""
 
 
 @dataclass(frozen=True)
 class Rescored:
     loss: Tensor
     wrong: Tensor
-    """Examples whose stored loss differs by more than rounding explains."""
+    """Marks the examples whose stored loss differs by more than rounding explains."""
     inexact: Tensor
-    """Examples whose stored loss differs, but within that."""
+    """Marks the examples whose stored loss differs by no more than that."""
 
 
-def rescore(remade: Sample, x: Tensor, stored: Tensor) -> Rescored:
-    """Another machine rounds otherwise, and a chaotic simulator magnifies that by a factor that differs
-    from example to example. So where losses differ, the factor is measured by disturbing the inputs.
-    If half of them agree to the last bit, this machine rounds alike, and the rest must at least tie."""
-    problem, examples = remade.problem, remade.examples
+def rescore(sample: Sample, x: Tensor, stored: Tensor) -> Rescored:
+    """Compute the losses of `x` and compare them with the stored ones.
+
+    Another machine rounds differently, and a chaotic simulator magnifies that by a factor that depends on the example.
+    So where a loss differs, its sensitivity is measured by perturbing the inputs (Monte Carlo arithmetic). If half of
+    the losses agree to the last bit, the machines round alike, and the other losses must at least tie.
+    """
+    problem, examples = sample.problem, sample.examples
     x = x.to(problem.dtype)
     loss = Objective(problem, examples.context, examples.target).evaluate(x).loss.double()
     differs = loss != stored
     wrong = differs.clone()
     for trials in _TRIALS:
-        for rows in wrong.nonzero().flatten().split(problem.chunk_size) if wrong.any() else ():
-            is_explained = (loss[rows] - stored[rows]).abs() <= MARGIN * _spread(remade, x, rows, trials)
+        if not wrong.any():
+            break
+        for rows in wrong.nonzero().flatten().split(problem.chunk_size):
+            is_explained = (loss[rows] - stored[rows]).abs() <= MARGIN * _sensitivity(sample, x, rows, trials)
             # A loss cannot change its sign by rounding, however small it is.
             wrong[rows] = ~is_explained | ((stored[rows] < 0) & (loss[rows] >= 0))
     if 2 * differs.sum() <= len(differs):
@@ -50,57 +56,57 @@ def rescore(remade: Sample, x: Tensor, stored: Tensor) -> Rescored:
     return Rescored(loss, wrong, differs & ~wrong)
 
 
-def disturber(problem: Problem) -> Callable[[Tensor], Tensor]:
-    """A function that changes the last bits of a tensor, in another way each time."""
+def rounding_noise(problem: Problem) -> Callable[[Tensor], Tensor]:
+    """Return a function that perturbs the last bits of a tensor, differently at each call."""
     generator, size = torch.Generator().manual_seed(0), _ULPS * torch.finfo(problem.dtype).eps
 
-    def disturbed(value: Tensor) -> Tensor:
+    def perturb(value: Tensor) -> Tensor:
         if not value.is_floating_point():
             return value
         return value * (1 + size * torch.randn(value.shape, generator=generator, dtype=value.dtype))
 
-    return disturbed
+    return perturb
 
 
 @torch.no_grad()
-def _spread(remade: Sample, x: Tensor, rows: Tensor, trials: int) -> Tensor:
-    """How far the loss moves when all that goes into it is disturbed in its last bits."""
-    problem, examples = remade.problem, remade.examples
-    hidden = remade.hidden if _repeats(remade) else None
-    disturbed = disturber(problem)
+def _sensitivity(sample: Sample, x: Tensor, rows: Tensor, trials: int) -> Tensor:
+    """Return the largest change of each loss when all of its inputs are perturbed in their last bits."""
+    problem, examples = sample.problem, sample.examples
+    hidden = sample.hidden if _is_deterministic(sample) else None
+    perturb = rounding_noise(problem)
 
-    def all_disturbed(inputs: Context) -> Context:
-        return {name: disturbed(value[rows]) for name, value in inputs.items()}
+    def perturb_all(inputs: Context) -> Context:
+        return {name: perturb(value[rows]) for name, value in inputs.items()}
 
-    def other_target() -> Tensor:
-        """The targets were simulated too, along a path with a sensitivity of its own."""
+    def perturbed_target() -> Tensor:
+        """Simulate the targets again, because they have rounding errors of their own."""
         if hidden is None or examples.truth is None:
             return examples.target[rows]
-        truth = disturbed(examples.truth[rows])
-        return problem.observe(truth, all_disturbed(examples.context), all_disturbed(hidden))
+        truth = perturb(examples.truth[rows])
+        return problem.observe(truth, perturb_all(examples.context), perturb_all(hidden))
 
     loss = Objective(problem, examples.context, examples.target).evaluate(x[rows], rows).loss.double()
     spread = _ULPS * torch.finfo(problem.dtype).eps * loss.abs()
     for _ in range(trials):
-        output = problem.forward(disturbed(x[rows]), all_disturbed(examples.context))
-        moved = problem.loss(disturbed(output), disturbed(other_target())).double()
+        output = problem.forward(perturb(x[rows]), perturb_all(examples.context))
+        moved = problem.loss(perturb(output), perturb(perturbed_target())).double()
         spread = torch.fmax(spread, (moved - loss).abs())
     return spread.nan_to_num(nan=0.0, posinf=0.0)
 
 
-def _repeats(remade: Sample) -> bool:
-    """Whether `observe` gives the same again. One that draws its own noise would pass that off as rounding."""
-    examples = remade.examples
-    if remade.hidden is None or examples.truth is None:
+def _is_deterministic(sample: Sample) -> bool:
+    """Tell whether `observe` repeats its result. Noise that it draws itself must not be taken for rounding error."""
+    examples = sample.examples
+    if sample.hidden is None or examples.truth is None:
         return False
-    first = ({name: value[:1] for name, value in inputs.items()} for inputs in (examples.context, remade.hidden))
-    return torch.equal(remade.problem.observe(examples.truth[:1], *first), examples.target[:1])
+    first = ({name: value[:1] for name, value in inputs.items()} for inputs in (examples.context, sample.hidden))
+    return torch.equal(sample.problem.observe(examples.truth[:1], *first), examples.target[:1])
 
 
-def faults_of(remade: Sample, cell: dict, table: "pd.DataFrame") -> tuple[list[str], int]:
-    """What is wrong with a cell's rows of `examples`, and the number of them that differ by rounding alone."""
-    structural = list(_structural_faults(remade.problem, remade.examples, cell, table))
-    return (structural, 0) if structural else _loss_faults(remade, table)
+def faults_of(sample: Sample, cell: dict, table: "pd.DataFrame") -> tuple[list[str], int]:
+    """Return the faults in a cell's rows of `examples`, and the number of rows that differ only by rounding."""
+    structural = list(_structural_faults(sample.problem, sample.examples, cell, table))
+    return (structural, 0) if structural else _loss_faults(sample, table)
 
 
 def _structural_faults(problem: Problem, examples: Examples, cell: dict, table: "pd.DataFrame") -> Iterator[str]:
@@ -116,14 +122,14 @@ def _structural_faults(problem: Problem, examples: Examples, cell: dict, table: 
             yield "the stored truth is not that of these examples"
 
 
-def _loss_faults(remade: Sample, table: "pd.DataFrame") -> tuple[list[str], int]:
+def _loss_faults(sample: Sample, table: "pd.DataFrame") -> tuple[list[str], int]:
     faults, inexact, previous = [], torch.zeros(len(table), dtype=torch.bool), None
     for points, column in (("x", "loss"), ("fit_x", "fit_loss")):
         x, stored = torch.tensor(np.stack(table[points])), torch.tensor(table[column].to_numpy(float))
         if previous and x.equal(previous[0]) and stored.equal(previous[1]):
-            continue  # not refined
+            continue  # the cell was not refined, so these points have been scored
         previous = x, stored
-        result = rescore(remade, x, stored)
+        result = rescore(sample, x, stored)
         inexact |= result.inexact
         if wrong := result.wrong.nonzero().flatten().tolist():
             first, more = wrong[0], f" (and {len(wrong) - 1} more)" if len(wrong) > 1 else ""

@@ -1,52 +1,48 @@
-"""A problem or a method that was given as a Python object, frozen with all that it uses.
+"""Snapshots: pickled copies of a problem or a method that was given as a Python object, with all that it uses.
 
-Its cells run on a copy, in this process or another, so what is fingerprinted is what runs.
+Cells run on the snapshot even in the driver's process, so the code that is hashed is the code that runs.
 """
 
 import inspect
 import pickle
 import sys
 from collections.abc import Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from harness.identity.sources import CATALOGS, Reader, installed
+from harness.identity.sources import CATALOGS, Reader, find_source
 
-if TYPE_CHECKING:  # these import torch
-    from harness.identity.contents import Contents
+_load_once = lru_cache(maxsize=32)(pickle.loads)
 
 
 @dataclass(frozen=True)
 class Snapshot:
     pickled: bytes = field(repr=False)
-    stand_in: str
-    """Python source that counts as the object's: its digest, and what it uses of jpobench."""
-    unexplained_numbers: int
-    """The size of the arrays that it holds, but for those known to come from a simulation."""
+    stub: str
+    """Python source that takes the place of the object's file. It holds the object's hash and its imports of ours."""
+    untraced_numbers: int
+    """The total size of the arrays in the object, except those that are known to come from a simulation."""
 
     @contextmanager
     def opened(self, afresh: bool) -> Iterator[Any]:
-        """The copy. Within the block it has its own modules, and owes the simulations that it holds.
+        """Unpickle the object. Unless `afresh`, this gives the same copy as the last time.
 
-        `afresh`, it knows nothing of what earlier cells did to their copies.
+        Within the block, the object's modules can be imported, and a cell is charged for the simulations that it holds.
         """
-        from problems.watching import AT_IMPORT
+        from problems.watching import AT_IMPORT  # here, because it imports torch
 
-        configured, modules, simulations = (pickle.loads if afresh else _loaded)(self.pickled)
-        owed = {type(configured).__module__: simulations} if simulations else {}
-        with _updated(sys.modules, modules), _updated(AT_IMPORT, owed):
-            yield configured
-
-
-_loaded = lru_cache(maxsize=32)(pickle.loads)
+        instance, modules, simulations = (pickle.loads if afresh else _load_once)(self.pickled)
+        to_charge = {type(instance).__module__: simulations} if simulations else {}
+        with _temporary_entries(sys.modules, modules), _temporary_entries(AT_IMPORT, to_charge):
+            yield instance
 
 
 @contextmanager
-def _updated(table: MutableMapping[str, Any], entries: dict[str, Any]) -> Iterator[None]:
+def _temporary_entries(table: MutableMapping[str, Any], entries: dict[str, Any]) -> Iterator[None]:
     before = {key: table[key] for key in entries if key in table}
     table.update(entries)
     try:
@@ -57,52 +53,52 @@ def _updated(table: MutableMapping[str, Any], entries: dict[str, Any]) -> Iterat
         table.update(before)
 
 
-def is_plain(value: Any) -> bool:
-    """Whether the column of options says all about this value."""
+def is_literal(value: Any) -> bool:
+    """Tell whether an option's value is fully described by its JSON."""
     if type(value) in (tuple, list):
-        return all(map(is_plain, value))
+        return all(map(is_literal, value))
     return type(value) in (bool, int, float, str, type(None))
 
 
-def take_snapshot(configured: Any, reader: Reader) -> Snapshot:
-    """Raises whatever pickling raises."""
-    from harness.identity.by_value import pickler
-    from harness.identity.contents import Contents
+def take_snapshot(instance: Any, reader: Reader) -> Snapshot:
+    """Pickle and hash a problem or a method. Raises whatever pickling raises."""
+    from harness.identity.by_value import Pickler  # here, because these import torch
+    from harness.identity.object_digest import ObjectDigest
     from problems.options import options_of
 
-    cls, bare, file = type(configured), copy(configured), BytesIO()
-    for name in list(vars(bare)):
+    cls, instance, file = type(instance), copy(instance), BytesIO()
+    for name in list(vars(instance)):
         if isinstance(inspect.getattr_static(cls, name, None), cached_property):
-            del vars(bare)[name]  # it may date from before an edit
-    options = options_of(bare)
-    state = {name: value for name, value in (vars(bare) | options).items() if not (name in options and is_plain(value))}
-    with pickler(file, cls.__module__.partition(".")[0]) as by_value:
-        contents = Contents(by_value)
-        contents.add((cls, state))
-        simulations = list(contents.simulations.values())
-        contents.add([(simulation.problem.name, *simulation[1:]) for simulation in simulations])
-        by_value.dump((bare, contents.late_imports, simulations))
-    pickle.loads(file.getvalue())  # here, so that a failure is bad input and not a failure of every cell
-    return Snapshot(file.getvalue(), _stand_in(contents, reader), contents.other_numbers)
+            del vars(instance)[name]  # it may date from before an edit
+    # Literal options are compared one by one, so that a stale cell can name the option that has changed.
+    options = options_of(instance)
+    literals = {name for name, value in options.items() if is_literal(value)}
+    state = {name: value for name, value in (vars(instance) | options).items() if name not in literals}
+    with ExitStack() as cleanup:
+        pickler = Pickler(file, cls.__module__.partition(".")[0], cleanup)
+        digest = ObjectDigest(pickler)
+        digest.add((cls, state))
+        simulations = list(digest.simulations.values())
+        digest.add([(simulation.problem.name, *simulation[1:]) for simulation in simulations])
+        pickler.dump((instance, digest.late_imports, simulations))
+    pickle.loads(file.getvalue())  # a failure here is bad input, and not a failure of every cell
+
+    imports = set()
+    for module, name in digest.our_names:
+        imports.update([f"from {module} import {name}"] if name else _import_lines(module, digest.code_names))
+    built_in = {name for catalog in CATALOGS for name in reader.catalog(catalog)}
+    mentioned = sorted(built_in & {text.casefold() for text in digest.strings})
+    stub = "\n".join([*sorted(imports), f"CONTENTS = {[digest.hexdigest(), *mentioned]}"])
+    return Snapshot(file.getvalue(), stub, digest.untraced_numbers)
 
 
-def _stand_in(contents: "Contents", reader: Reader) -> str:
-    imports = {
-        line
-        for module, name in contents.ours
-        for line in ([f"from {module} import {name}"] if name else _uses_of(module, contents.names))
-    }
-    asked_for = {word.casefold() for word in contents.strings} & {n for c in CATALOGS for n in reader.catalog(c)}
-    return "\n".join([*sorted(imports), f"CONTENTS = {[contents.digest, *sorted(asked_for)]}"])
-
-
-def _uses_of(module: str, names: set[str]) -> Iterator[str]:
-    """Of a package, only what the code names."""
-    source = installed(module)
+def _import_lines(module: str, used_names: set[str]) -> Iterator[str]:
+    """Yield import statements for all of a module of ours, or for the parts of a package that have a used name."""
+    source = find_source(module)
     if source and not source.file.endswith("/__init__.py"):
         yield f"from {module} import *"
     elif source:
-        offered = names.intersection(getattr(sys.modules.get(module), "__all__", ()))
-        yield from (f"from {module} import {name}" for name in offered)
-        for name in filter(str.isidentifier, names - {"__init__"}):
-            yield from _uses_of(f"{module}.{name[:100]}", names)
+        exported = used_names.intersection(getattr(sys.modules.get(module), "__all__", ()))
+        yield from (f"from {module} import {name}" for name in exported)
+        for name in filter(str.isidentifier, used_names - {"__init__"}):
+            yield from _import_lines(f"{module}.{name[:100]}", used_names)  # a longer name is too long for a file

@@ -1,35 +1,35 @@
-"""What a Python file says, apart from its comments, docstrings and formatting."""
+"""Analysis of a Python file's syntax tree: its digest, its imports, and the part of it that one class needs."""
 
 import ast
 import hashlib
 import json
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
-_NO_MEANING = {"ctx", "kind", "type_comment", "type_ignores"}
+_IGNORED_FIELDS = {"ctx", "kind", "type_comment", "type_ignores"}
 
 
-@dataclass(frozen=True)
-class Import:
+class Import(NamedTuple):
+    """`import module`, or `from module import name as alias`. The level counts the dots of a relative import."""
+
     module: str
     level: int = 0
     name: str | None = None
-    """The `name` of `from module import name`."""
-    bound: str | None = None
+    alias: str | None = None
 
 
 def digest(tree: ast.AST) -> str:
+    """Return a hash that does not depend on comments, docstrings, formatting or the version of Python."""
     return hashlib.sha256(json.dumps(_canonical(tree)).encode()).hexdigest()[:16]
 
 
 def _canonical(node: object) -> object:
-    """Unlike `ast.dump`, the same in every Python version: fields that later versions add are empty."""
     if isinstance(node, list):
-        return [_canonical(item) for item in node if not _inert(item)]
+        return [_canonical(item) for item in node if not _has_no_effect(item)]
     if isinstance(node, ast.Constant):
         return ["Constant", ascii(node.value)]
     if isinstance(node, ast.JoinedStr):
-        # Versions differ in how they cut an f-string's text into pieces.
+        # Versions of Python differ in how they cut an f-string's text into pieces.
         pieces: list[object] = [""]
         for value in node.values:
             if isinstance(value, ast.Constant):
@@ -38,27 +38,28 @@ def _canonical(node: object) -> object:
                 pieces += [_canonical(value), ""]
         return ["JoinedStr", pieces]
     if isinstance(node, ast.AST):
+        # Empty fields are left out, because later versions of Python add some.
         fields = ((name, _canonical(getattr(node, name, None))) for name in sorted(node._fields))
-        kept = {name: value for name, value in fields if name not in _NO_MEANING and value not in (None, [])}
+        kept = {name: value for name, value in fields if name not in _IGNORED_FIELDS and value not in (None, [])}
         return [type(node).__name__, kept]
     return node
 
 
-def _inert(node: object) -> bool:
+def _has_no_effect(node: object) -> bool:
     return isinstance(node, ast.Pass) or (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant))
 
 
-def imports(tree: ast.AST, narrowed: Collection[str] = ()) -> Iterator[Import]:
-    """Every import, also those inside functions and `import_module` with a literal name.
+def imports(tree: ast.AST, by_attribute: Collection[str] = ()) -> Iterator[Import]:
+    """Yield every import, including those inside functions and calls of `import_module` with a literal name.
 
-    Of the `narrowed` packages, `import methods` with `methods.get` counts as `from methods import get`.
+    For a package in `by_attribute`, `import methods` followed by `methods.get` counts as `from methods import get`.
     """
     for node in ast.walk(tree):
         match node:
             case ast.Import(names):
                 for alias in names:
                     module = alias.name if alias.asname else alias.name.partition(".")[0]
-                    used = _attributes(tree, alias.asname or module) if module in narrowed else None
+                    used = _used_attributes(tree, alias.asname or module) if module in by_attribute else None
                     yield from (Import(module, name=name) for name in used or ())
                     if used is None or module != alias.name:
                         yield Import(alias.name)
@@ -68,34 +69,35 @@ def imports(tree: ast.AST, narrowed: Collection[str] = ()) -> Iterator[Import]:
                 yield Import(name)
 
 
-def _attributes(tree: ast.AST, name: str) -> list[str] | None:
-    """What is taken from a name with a dot; None if it is also used in any other way."""
+def _used_attributes(tree: ast.AST, name: str) -> list[str] | None:
+    """Return the attributes that are read from a variable, or None if it is also used in another way."""
     uses = {node for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id == name}
-    taken = [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.value in uses]
-    return sorted(set(taken)) if len(taken) == len(uses) else None
+    attributes = [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.value in uses]
+    return attributes if len(attributes) == len(uses) else None
 
 
-def strings(tree: ast.AST) -> set[str]:
-    constants = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
-    return {value for value in constants if isinstance(value, str)}
+def string_literals(tree: ast.AST) -> list[str]:
+    return [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and isinstance(node.value, str)]
 
 
 def only_reexports(tree: ast.Module) -> bool:
-    return all(_inert(node) or isinstance(node, ast.ImportFrom) or _defined(node) == {"__all__"} for node in tree.body)
+    others = (node for node in tree.body if not isinstance(node, ast.ImportFrom))
+    return all(_has_no_effect(node) or _defined_names(node) == {"__all__"} for node in others)
 
 
-def without_other_classes(tree: ast.Module, keep: str) -> ast.Module:
-    """A plug-in file without its other methods and problems, and without what only they use."""
-    body = [single for statement in tree.body for single in _one_name_each(statement)]
-    if not any(keep in _defined(statement) for statement in body):
+def without_other_classes(tree: ast.Module, class_name: str) -> ast.Module:
+    """Remove a file's other methods and problems, and the statements that only they need."""
+    body = [single for statement in tree.body for single in _split_import(statement)]
+    if not any(class_name in _defined_names(statement) for statement in body):
         return tree
-    others = [node for node in body if isinstance(node, ast.ClassDef) and node.name != keep and _named(node)]
-    theirs = _needed(others, body)
-    ours = _needed((node for node in body if node not in theirs or keep in _defined(node)), body)
-    return ast.Module([statement for statement in body if statement in ours], [])
+    others = [node for node in body if _is_named_class(node) and class_name not in _defined_names(node)]
+    needed_by_others = _with_dependencies(others, body)
+    roots = (node for node in body if node not in needed_by_others or class_name in _defined_names(node))
+    kept = _with_dependencies(roots, body)
+    return ast.Module([statement for statement in body if statement in kept], [])
 
 
-def _one_name_each(node: ast.stmt) -> list[ast.stmt]:
+def _split_import(node: ast.stmt) -> list[ast.stmt]:
     if isinstance(node, ast.Import):
         return [ast.Import([alias]) for alias in node.names]
     if isinstance(node, ast.ImportFrom):
@@ -103,27 +105,28 @@ def _one_name_each(node: ast.stmt) -> list[ast.stmt]:
     return [node]
 
 
-def _named(node: ast.ClassDef) -> bool:
-    return bool(node.bases) and any("name" in _defined(statement) for statement in node.body)
+def _is_named_class(node: ast.stmt) -> bool:
+    """Tell whether a statement defines a subclass that sets `name`, as every method and problem does."""
+    is_subclass = isinstance(node, ast.ClassDef) and bool(node.bases)
+    return is_subclass and any("name" in _defined_names(statement) for statement in ast.iter_child_nodes(node))
 
 
-def _defined(node: ast.stmt) -> set[str]:
+def _defined_names(node: ast.AST) -> set[str]:
     match node:
-        case ast.FunctionDef(name) | ast.ClassDef(name):
-            return {name}
-        case ast.Assign([ast.Name(name)]) | ast.AnnAssign(ast.Name(name)):
+        case ast.FunctionDef(name) | ast.ClassDef(name) | ast.Assign([ast.Name(name)]) | ast.AnnAssign(ast.Name(name)):
             return {name}
         case ast.Import(names) | ast.ImportFrom(_, names):
             return {alias.asname or alias.name.partition(".")[0] for alias in names}
     return set()
 
 
-def _needed(roots: Iterable[ast.stmt], body: list[ast.stmt]) -> set[ast.stmt]:
+def _with_dependencies(roots: Iterable[ast.stmt], body: list[ast.stmt]) -> set[ast.stmt]:
+    """Return these statements, and those of `body` that define a name that they use, directly or indirectly."""
     needed = set(roots)
     pending = list(needed)
     while pending:
         used = {node.id for node in ast.walk(pending.pop()) if isinstance(node, ast.Name)}
-        found = [statement for statement in body if statement not in needed and _defined(statement) & used]
+        found = [statement for statement in body if statement not in needed and _defined_names(statement) & used]
         needed.update(found)
         pending += found
     return needed

@@ -1,4 +1,4 @@
-"""From what the user asked for to checked, fingerprinted pairings. Nothing is started or written."""
+"""Turns a sweep and its flags into checked pairings with their identities. Nothing is started or written."""
 
 import json
 import os
@@ -14,11 +14,18 @@ from harness.cell.messages import Component, Recipe
 from harness.cell.provenance import commit
 from harness.errors import InputError
 from harness.identity.built_in import MEASURING_MODULE
-from harness.identity.fingerprints import at_defaults, fingerprinted, options_column, plain, problem_columns, to_json
+from harness.identity.fingerprints import (
+    fingerprinted,
+    options_at_default,
+    options_json,
+    plain,
+    problem_columns,
+    to_json,
+)
 from harness.identity.plugins import Catalog, load_plugins
 from harness.identity.snapshots import take_snapshot
-from harness.identity.sources import OUR_PACKAGES
-from harness.planning.given import Given, found_among
+from harness.identity.sources import OUR_PACKAGES, package_of
+from harness.planning.given import UserObject, find_object
 from harness.planning.selection import Choice, Pair, select
 from harness.planning.sweep import MOST_CELLS, Resources, Sweep
 from harness.planning.sweep_file import is_preset, read_sweep
@@ -27,7 +34,10 @@ from problems.base import Problem
 from problems.options import OptionError
 from problems.registry import Registry
 
+_WORKER_MODULES = (MEASURING_MODULE, "harness.cell.messages", "analysis.schema")
+"""A worker must have the same source of these as the driver, whatever the cell."""
 _MANY_NUMBERS = 1000
+"""A method given as an object gets a note if its arrays hold more numbers than this."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,10 @@ class Pairing:
     planned: Planned
     problem: Problem
     gpu_from: int | None
-    """The N from which its problem or its method gains from a GPU."""
+    """The smallest N at which the problem or the method gains from a GPU."""
 
     def request(self, n: int) -> Resources:
-        """What a cell reserves. Its `gpus` are None where it takes one if there is one."""
+        """Return what a cell of this size reserves. `gpus` is None if it takes a GPU only where there is one."""
         asked, gains = self.asked.resources, self.gpu_from is not None and n >= self.gpu_from
         return asked if asked.gpus is not None or gains else asked.model_copy(update={"gpus": 0})
 
@@ -56,11 +66,12 @@ class Plan:
 
 
 def make_plan(
-    name: str | os.PathLike[str] | None, flags: Sweep, settings: Sequence[str] = (), given: Sequence[Given] = ()
+    name: str | os.PathLike[str] | None, flags: Sweep, settings: Sequence[str] = (), given: Sequence[UserObject] = ()
 ) -> Plan:
+    """Plan a preset or sweep file, or the flags alone if `name` is None. `settings` holds the values of --set."""
     sweep = None if name is None else read_sweep(name)
     files = [*(sweep.plugins if sweep else []), *flags.plugins]
-    # With no sweep, what the flags leave open is asked of every plug-in.
+    # With no sweep, the plug-ins supply the problems or methods that the flags do not name, so all must load.
     catalog = load_plugins(files, all_needed=sweep is None and not (flags.problems and flags.methods))
     catalog = replace(
         catalog,
@@ -94,58 +105,54 @@ def _notes(pairings: list[Pairing], catalog: Catalog) -> Iterator[str]:
         if name not in used:
             yield f'"{name}" is defined by a plug-in but is not part of this run (see --methods, --problems).'
     for method in (pairing.recipe.method for pairing in pairings):
-        if method.snapshot and method.snapshot.unexplained_numbers > _MANY_NUMBERS:
+        if method.snapshot and method.snapshot.untraced_numbers > _MANY_NUMBERS:
             yield (
-                f'"{method.name}" holds arrays of {method.snapshot.unexplained_numbers:,} numbers from before the '
+                f'"{method.name}" holds arrays of {method.snapshot.untraced_numbers:,} numbers from before the '
                 "run. If simulations went into them, those are not counted: make such data in solve()."
             )
 
 
 def _from_flags_alone(flags: Sweep, catalog: Catalog) -> tuple[Sweep, Sweep]:
-    """What the flags leave open comes from the plug-ins, or else from the grid of `quick`."""
+    """Return a sweep and complete flags. What the flags omit comes from the plug-ins, or else from `quick`."""
     quick = read_sweep("quick")
     problems = [cls.name for cls in catalog.defined if issubclass(cls, Problem)]
     methods = [cls.name for cls in catalog.defined if issubclass(cls, Method)]
-    defaults = Sweep.model_validate(
-        {
-            "problems": problems or list(quick.problems),
-            "methods": ["bfgs", *methods] if methods else list(quick.methods),
-        }
-    )
+    methods = ["bfgs", *methods] if methods else list(quick.methods)
+    defaults = Sweep.model_validate({"problems": problems or list(quick.problems), "methods": methods})
     lists = {"problems": flags.problems or defaults.problems, "methods": flags.methods or defaults.methods}
     return Sweep(sizes=quick.sizes, seeds=quick.seeds), flags.model_copy(update=lists)
 
 
-def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[Given]) -> Iterator[Pairing]:
+def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[UserObject]) -> Iterator[Pairing]:
     reader, revision = catalog.reader, commit()
-    shared = {
-        **reader.digests(MEASURING_MODULE),
-        **reader.digests("harness.cell.messages"),
-        **reader.digests("analysis.schema"),
-    }
-    made: dict[tuple[str, str], _Made] = {}
+    shared = {file: digest for module in _WORKER_MODULES for file, digest in reader.digests(module).items()}
+    cache: dict[tuple[str, str], _Configured] = {}
 
-    def make(choice: Choice, registry: Registry[Any]) -> _Made:
+    def configure(choice: Choice, registry: Registry[Any]) -> _Configured:
         key = registry.kind, to_json([choice.label, plain(choice.options)])
-        if key not in made:
-            made[key] = _make(choice, registry, catalog, found_among(given, registry.kind, choice.label, choice.name))
-        return made[key]
+        if key not in cache:
+            user_object = find_object(given, registry.kind, choice.label, choice.name)
+            cache[key] = _configure(choice, registry, catalog, user_object)
+        return cache[key]
 
     for pair in pairs:
-        sides = {"problem": make(pair.problem, catalog.problems), "method": make(pair.method, catalog.methods)}
-        problem, method = (side.configured for side in sides.values())
+        sides = {
+            "problem": configure(pair.problem, catalog.problems),
+            "method": configure(pair.method, catalog.methods),
+        }
+        problem, method = (side.instance for side in sides.values())
         origins = {kind: side.origin for kind, side in sides.items()}
         settings = {
             "problem_name": pair.problem.name,
             **problem_columns(problem),
             "method_name": pair.method.name,
-            "method_options": options_column(method),
+            "method_options": options_json(method),
             "budget": pair.budget,
         }
         if not isinstance(problem.version, int):
             raise OptionError(f"{problem.name}: version must be a whole number, not {problem.version!r}")
         try:
-            defaults = {"problem": at_defaults(problem), "method": at_defaults(method)}
+            defaults = {"problem": options_at_default(problem), "method": options_at_default(method)}
             identity = fingerprinted(settings, origins, defaults, reader)
         except (OSError, SyntaxError) as error:
             raise InputError(f"{pair.method.label} on {pair.problem.label}: {error}") from None
@@ -153,32 +160,32 @@ def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[Given]) -> It
         recipe = Recipe(
             problem=sides["problem"].component,
             method=sides["method"].component,
-            columns={**identity, **_described(problem), "commit": revision},
-            installed={**shared, **_installed(sources, origins, catalog)},
+            columns={**identity, **_descriptive_columns(problem), "commit": revision},
+            installed={**shared, **_installed_sources(sources, origins, catalog)},
         )
         planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
         yield Pairing(pair, recipe, planned, problem, _gpu_from(problem, method))
 
 
-def _gpu_from(*declaring: Problem | Method) -> int | None:
-    for part in declaring:
+def _gpu_from(*components: Problem | Method) -> int | None:
+    for part in components:
         if part.gpu_from is not None and type(part.gpu_from) is not int:
             raise OptionError(f"{part.name}: gpu_from must be a number of examples or None, not {part.gpu_from!r}")
-    return min((part.gpu_from for part in declaring if part.gpu_from is not None), default=None)
+    return min((part.gpu_from for part in components if part.gpu_from is not None), default=None)
 
 
-def _installed(sources: dict[str, str], origins: dict[str, list[str]], catalog: Catalog) -> dict[str, str]:
-    """Those of the sources that do not travel with the job, and that a worker must have too."""
+def _installed_sources(sources: dict[str, str], origins: dict[str, list[str]], catalog: Catalog) -> dict[str, str]:
+    """Select the sources that are not sent with the job, which a worker must have installed."""
     packages = {*OUR_PACKAGES, *(module.partition(".")[0] for module, _ in origins.values())}
-    travelling = {file for parcel, _, _ in catalog.homes.values() for file in parcel.files}
+    bundled = {file for bundle, _, _ in catalog.defined.values() for file in bundle.files}
     return {
         key: digest
         for key, digest in sources.items()
-        if (file := key.partition(":")[0]) not in travelling and file.removesuffix(".py").split("/")[0] in packages
+        if (file := key.partition(":")[0]) not in bundled and package_of(file) in packages
     }
 
 
-def _described(problem: Problem) -> dict[str, Any]:
+def _descriptive_columns(problem: Problem) -> dict[str, Any]:
     if problem.judged_by not in ("loss", "error"):
         raise OptionError(f'{problem.name}: judged_by must be "loss" or "error", not {problem.judged_by!r}')
     return {
@@ -192,34 +199,36 @@ def _described(problem: Problem) -> dict[str, Any]:
     }
 
 
-class _Made(NamedTuple):
-    configured: Any
+class _Configured(NamedTuple):
+    """A problem or a method with its options, how a worker makes it, and the module or file and name of its class."""
+
+    instance: Any
     component: Component
     origin: list[str]
 
 
-def _make(choice: Choice, registry: Registry[Any], catalog: Catalog, given: Given | None) -> _Made:
-    configured = given.configured(choice.options) if given else registry.create(choice.name, choice.options)
-    cls = type(configured)
-    component = Component(choice.label, choice.name, choice.options, catalog.homes.get(cls))
+def _configure(choice: Choice, registry: Registry[Any], catalog: Catalog, given: UserObject | None) -> _Configured:
+    instance = given.configured(choice.options) if given else registry.create(choice.name, choice.options)
+    cls = type(instance)
+    component = Component(choice.label, choice.name, choice.options, catalog.defined.get(cls))
     if given:
         try:
-            snapshot = take_snapshot(configured, catalog.reader)
+            snapshot = take_snapshot(instance, catalog.reader)
         except Exception as error:
             raise InputError(
                 f"{cls.__name__} cannot be copied with all that it uses ({type(error).__name__}: {error}); "
                 "make that inside its functions, or put the class in a file and give that as a plug-in"
             ) from error
-        origin = catalog.reader.hold(f"the {registry.kind} {cls.__name__}", snapshot.stand_in)
-        return _Made(configured, replace(component, options={}, snapshot=snapshot), [origin, ""])
+        origin = catalog.reader.add_in_memory(f"the {registry.kind} {cls.__name__}", snapshot.stub)
+        return _Configured(instance, replace(component, options={}, snapshot=snapshot), [origin, ""])
     if component.home:
-        parcel, file, attribute = component.home
-        return _Made(configured, component, [str(Path(parcel.folder, file)), attribute])
-    return _Made(configured, component, [cls.__module__, cls.__name__])
+        bundle, file, attribute = component.home
+        return _Configured(instance, component, [str(Path(bundle.folder, file)), attribute])
+    return _Configured(instance, component, [cls.__module__, cls.__name__])
 
 
 def sweep_text(plan: Plan) -> str:
-    """A sweep file that repeats the plan, whatever the presets say later."""
+    """Write a sweep file that repeats the plan, even if the presets change later."""
 
     def entry(choice: Choice) -> dict[str, Any]:
         return {} if choice.name == choice.label else {"name": choice.name}
@@ -229,21 +238,21 @@ def sweep_text(plan: Plan) -> str:
     problems: dict[str, Any] = {}
     for pair in pairs:
         skipped = {label: {"skip": True} for label in methods}
-        given = _filled({**entry(pair.problem), "options": plain(pair.problem.options), "methods": skipped})
-        counted = pair.seeds[-1] == len(pair.seeds) - 1
-        problems.setdefault(pair.problem.label, given)["methods"][pair.method.label] = _filled(
+        problem = _without_empty({**entry(pair.problem), "options": plain(pair.problem.options), "methods": skipped})
+        is_range = pair.seeds[-1] == len(pair.seeds) - 1
+        problems.setdefault(pair.problem.label, problem)["methods"][pair.method.label] = _without_empty(
             {
                 "sizes": list(pair.sizes),
-                "seeds": len(pair.seeds) if counted else list(pair.seeds),
+                "seeds": len(pair.seeds) if is_range else list(pair.seeds),
                 "options": plain(pair.method.options),
                 "resources": pair.resources.model_dump(exclude_none=True),
                 "timeout": pair.timeout,
             }
         )
     plugins = [str(path) for path in plan.plugins]
-    content = _filled({"plugins": plugins, "budget": pairs[0].budget, "methods": methods, "problems": problems})
+    content = _without_empty({"plugins": plugins, "budget": pairs[0].budget, "methods": methods, "problems": problems})
     return yaml.safe_dump(content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
 
 
-def _filled(content: dict[str, Any]) -> dict[str, Any]:
+def _without_empty(content: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in content.items() if value}

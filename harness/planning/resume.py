@@ -1,4 +1,4 @@
-"""Comparing a plan with what a folder holds."""
+"""Compares a plan with what a folder holds, to find the cells that a run has to compute."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -12,12 +12,14 @@ from harness.storage.parts import REPLACED, Index, Stored, stored_cells
 
 @dataclass(frozen=True)
 class Work:
+    """What a run has to do to complete its plan."""
+
     total: int
     to_compute: list[tuple[Pairing, list[Key]]]
-    """Every pairing of the plan, with its cells that need computing."""
+    """Every pairing of the plan, with those of its cells that must be computed."""
     to_set_aside: list[Key]
     to_restore: dict[Key, str]
-    """Cells that replaced/ holds just as they are wanted, with their parts there."""
+    """The valid cells that replaced/ holds, each with the name of its part there."""
     notes: list[str]
 
     @property
@@ -38,20 +40,20 @@ def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
     pairings = {(pairing.planned.problem, pairing.planned.method): pairing for pairing in plan.pairings}
     problems = {pairing.planned.problem: pairing for pairing in plan.pairings}
     wanted = {key for pairing in plan.pairings for key in pairing.planned.cells()}
-    known: dict[str, str] = {}
-    """The fingerprint under which the folder holds each problem, if that is still the same."""
+    stored_fingerprints: dict[str, str] = {}  # by label, for the problems that have not changed
 
-    def why_stale(judge: Judge, key: Key, cell: Stored) -> str:
+    def why_stale(checker: Judge, key: Key, cell: Stored) -> str:
         pairing = pairings.get(key[:2], problems[key[0]])
-        problem, method = judge.why_stale(cell.identity, pairing.planned.identity, lambda: pairing.problem)
+        problem, method = checker.why_stale(cell.identity, pairing.planned.identity, lambda: pairing.problem)
         if not problem:
-            known.setdefault(key[0], cell.identity["problem_fingerprint"])
-        return "; ".join(problem + method * (key[:2] in pairings))
+            stored_fingerprints.setdefault(key[0], cell.identity["problem_fingerprint"])
+        return "; ".join(problem + method if key[:2] in pairings else problem)
 
-    judge, stale, done = Judge(folder, index.cells.items()), Counter[tuple[str, str, str, bool]](), set()
+    checker = Judge(folder, index.cells.items())
+    stale, done = Counter[tuple[str, str, str, bool]](), set()
     for key, cell in index.cells.items():
         if cell.status == "ok" and key[0] in problems:
-            if reason := why_stale(judge, key, cell):
+            if reason := why_stale(checker, key, cell):
                 stale[*key[:2], reason, key in wanted] += 1
             else:
                 done.add(key)
@@ -63,28 +65,25 @@ def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
             else f"Stale, but not part of this run: {cells}. Run them again too, or use another label or --out."
         )
 
-    lacking = wanted - done
-    replaced = [(key, cell) for key, cell in stored_cells(folder.below(REPLACED)) if key in lacking] if lacking else []
-    judge = Judge(folder.below(REPLACED), replaced)
-    to_restore = {key: cell.part for key, cell in replaced if cell.status == "ok" and not why_stale(judge, key, cell)}
+    needed = wanted - done
+    replaced = [(key, cell) for key, cell in stored_cells(folder.below(REPLACED)) if key in needed] if needed else []
+    checker = Judge(folder.below(REPLACED), replaced)
+    to_restore = {key: cell.part for key, cell in replaced if cell.status == "ok" and not why_stale(checker, key, cell)}
+    missing = needed - to_restore.keys()
+    to_compute = [
+        (_with_fingerprint(pairing, stored_fingerprints), [key for key in pairing.planned.cells() if key in missing])
+        for pairing in plan.pairings
+    ]
     if to_restore:
         notes.append(f"Restored from {REPLACED}/: {count(len(to_restore))}, once computed just as asked now.")
-    return Work(
-        total=len(wanted),
-        to_compute=[
-            (_known_as(pairing, known), [k for k in pairing.planned.cells() if k in lacking and k not in to_restore])
-            for pairing in plan.pairings
-        ],
-        to_set_aside=[key for key in index.cells if key in lacking],
-        to_restore=to_restore,
-        notes=notes,
-    )
+    to_set_aside = [key for key in index.cells if key in needed]
+    return Work(len(wanted), to_compute, to_set_aside, to_restore, notes)
 
 
-def _known_as(pairing: Pairing, known: dict[str, str]) -> Pairing:
-    """New cells take the fingerprint of the folder's problem, so that any reader sees that they can be paired."""
+def _with_fingerprint(pairing: Pairing, stored_fingerprints: dict[str, str]) -> Pairing:
+    """Give new cells the folder's fingerprint for their problem, so that any reader can pair them with old cells."""
     planned, recipe = pairing.planned, pairing.recipe
-    column = {"problem_fingerprint": known.get(planned.problem, planned.identity["problem_fingerprint"])}
+    column = {"problem_fingerprint": stored_fingerprints.get(planned.problem, planned.identity["problem_fingerprint"])}
     return replace(
         pairing,
         planned=replace(planned, identity=planned.identity | column),

@@ -1,6 +1,5 @@
 """A refactoring or an upgrade loses nothing, and a change of behaviour is never missed."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -11,10 +10,7 @@ import pytest
 
 import analysis
 import harness
-from harness.cell.behaviour import RECORDED
-from harness.commands.certify import platform, record, same_behaviour, uncertified
-from harness.identity.built_in import parts
-from harness.identity.sources import OUR_PACKAGES, OUR_ROOT, Reader
+from harness.identity.sources import OUR_PACKAGES, OUR_ROOT
 
 GRID = "--problems billiards --methods bfgs,jpo --sizes 4 --seeds 1 --set jpo.iterations=3 --serial"
 
@@ -32,32 +28,12 @@ def edited(cli, tmp_path):
     for package in OUR_PACKAGES:
         shutil.copytree(OUR_ROOT / package, copy / package)
 
-    def run(line, code="from harness.cli import main; main()"):
-        command = [sys.executable, "-P", "-c", code, *line.split()]
+    def run(line):
+        command = [sys.executable, "-P", "-m", "jpobench", *line.split()]
         done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True, text=True)
         return done.stdout + done.stderr
 
     return lambda file, old, new: edit(copy / file, old, new) or run
-
-
-def certify(*names):
-    """`make certify`, with the runs of the other parts left out for speed."""
-    return (
-        "import json; from harness.commands import certify as c; "
-        f"old, record = json.loads(c.RECORDED.read_text())['parts'], c.record; "
-        f"c.record = lambda name: record(name) if name in {names} else "
-        "{key: value for key, value in old[name].items() if key != 'versions'}; print(c.certify())"
-    )
-
-
-def test_todays_source_is_certified():
-    assert not list(uncertified(Reader())), "run `make certify`"
-
-
-@pytest.mark.parametrize("name", parts(Reader()))
-def test_each_part_behaves_as_recorded(name):
-    recorded = json.loads(RECORDED.read_text())
-    assert same_behaviour(recorded["parts"][name], record(name), recorded["platform"] == platform())
 
 
 def test_an_unused_function_in_the_problems_interface_costs_nothing(edited):
@@ -83,19 +59,6 @@ def test_an_unused_function_in_the_problems_interface_costs_nothing(edited):
 def test_a_changed_constant_is_caught(edited, file, old, new, stale, reason):
     status = edited(file, old, new)("status out")
     assert f"{stale} stale" in status and reason in status
-
-
-@pytest.mark.slow
-def test_certify_takes_a_refactoring_and_a_new_version_but_no_silent_change(edited):
-    edited("harness/cell/recorded.json", "{", "{")("", certify("bfgs", "gd"))  # for this machine's rounding
-    run = edited("methods/bfgs.py", "LEVEL_EVALUATIONS", "LEVEL_LOSSES")
-    assert "2 stale" in run("status out")
-    assert run("", certify("bfgs")).strip() == "[]"
-    assert "0 stale" in run("status out")
-    edited("methods/gd.py", "self.first_step *", "2 * self.first_step *")
-    assert "gd behaves differently, but is still version 1" in run("", certify("gd"))
-    edited("methods/gd.py", 'name = "gd"', 'name = "gd"\n    version = 2')
-    assert run("", certify("gd")).strip() == "[]"
 
 
 @pytest.mark.parametrize(

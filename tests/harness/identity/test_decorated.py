@@ -103,7 +103,7 @@ def copied(method):
     del sys.modules["kernels"]
     Path("kernels.py").unlink()
     with snapshot.opened(afresh=True) as copy:
-        return snapshot.stand_in, copy.solve(type("Task", (), {"start": 0}))
+        return snapshot.stub, copy.solve(type("Task", (), {"start": 0}))
 
 
 @pytest.mark.filterwarnings("ignore:.*nopython=False")
@@ -133,12 +133,12 @@ def test_the_digest_of_signatures_is_the_same_in_another_process(method_using):
     script = (
         "import kernels\nfrom harness.identity.snapshots import Reader, take_snapshot\n"
         "import methods\nholder = methods.get('gd')\nvars(holder)['call'] = kernels.call\n"
-        "stand_in = take_snapshot(holder, Reader()).stand_in"
+        "stub = take_snapshot(holder, Reader()).stub"
     )
     exec(script, names := {})
     other_type = "import numba; numba.int8[:, :, :, :, :]"  # numba numbers its types as it makes them
-    elsewhere = subprocess.check_output([sys.executable, "-c", f"{other_type}\n{script}\nprint(stand_in)"], text=True)
-    assert elsewhere.strip() == names["stand_in"]
+    elsewhere = subprocess.check_output([sys.executable, "-c", f"{other_type}\n{script}\nprint(stub)"], text=True)
+    assert elsewhere.strip() == names["stub"]
 
 
 @pytest.mark.parametrize(

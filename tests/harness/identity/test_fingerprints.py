@@ -136,3 +136,30 @@ def test_the_digest_is_the_same_in_every_python():
     """Stored results go stale if this value changes."""
     text = Path(__file__).with_name("digest_sample.txt").read_text()
     assert syntax.digest(ast.parse(text)) == "83d363c060615f3c"
+
+
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("from jpobench import Method, Problem", "from methods import Method; from problems import Problem"),
+        ("from jpobench import descend", "from methods import descend"),
+        ("import jpobench as j; j.solve, j.Draw", "import methods, problems; methods.solve, problems.Draw"),
+        ("import jpobench; jpobench.bundle, jpobench.run, jpobench.load", "from methods import bundle"),
+        ("from jpobench import *", "from methods import *; from problems import Problem"),
+        ("import jpobench; getattr(jpobench, NAME)", "from methods import *; from problems import Problem"),
+    ],
+)
+def test_a_name_from_jpobench_has_the_dependencies_that_it_has_in_its_own_package(tmp_path, short, long):
+    for name in ("jpobench.py", "analysis.py", "harness.py"):
+        (tmp_path / name).write_text("raise RuntimeError")
+
+    def dependencies(text):
+        (tmp_path / "plugin.py").write_text(text)
+        return set(Reader().digests(str(tmp_path / "plugin.py"))) - {"plugin.py"}
+
+    assert dependencies(short) == dependencies(long) != set()
+
+
+def test_a_plugin_that_calls_solve_depends_on_the_version_of_its_default_method(folder):
+    (folder / "mine.py").write_text(PLUGIN.replace("return step(", "import jpobench; jpobench.solve; return step("))
+    assert {"methods.solve", "auto"} <= set(json.loads(identity(folder)["identity"])["method"]["versions"])

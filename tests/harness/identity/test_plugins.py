@@ -46,6 +46,12 @@ def test_a_plugin_may_have_any_name_and_any_neighbours(tmp_path, file):
     assert solved(load_plugins([path])) == (pytest.approx(2.71828), "wave-packet")
 
 
+def test_no_neighbour_shadows_jpobench(tmp_path):
+    (tmp_path / "jpobench.py").write_text("raise RuntimeError")
+    path = write(tmp_path / "p.py", imports="import jpobench", value="jpobench.Method is Method")
+    assert solved(load_plugins([path])) is True
+
+
 def test_a_neighbour_called_analysis_is_the_users(tmp_path):
     (tmp_path / "analysis.py").write_text("VALUE = 7")
     path = write(tmp_path / "p.py", imports="from analysis import VALUE", value="VALUE")
@@ -53,13 +59,13 @@ def test_a_neighbour_called_analysis_is_the_users(tmp_path):
     assert hasattr(sys.modules["analysis"], "load")
 
 
-def test_a_parcel_needs_no_disk_even_for_a_late_import(tmp_path):
+def test_a_bundle_needs_no_disk_even_for_a_late_import(tmp_path):
     path = write(tmp_path / "a/p.py", imports="def late():\n  import lib.deep\n  return lib.deep.VALUE", value="late()")
     (tmp_path / "a/lib").mkdir()
     (tmp_path / "a/lib/deep.py").write_text("VALUE = 5")
-    ((parcel, file, name),) = pickle.loads(pickle.dumps(list(load_plugins([path]).homes.values())))
+    ((bundle, file, name),) = pickle.loads(pickle.dumps(list(load_plugins([path]).defined.values())))
     shutil.rmtree(tmp_path / "a")
-    assert getattr(Parcel("/nowhere", parcel.files).load(file), name)().solve(None) == 5
+    assert getattr(Parcel("/nowhere", bundle.files).load(file), name)().solve(None) == 5
 
 
 def test_an_edited_plugin_is_loaded_afresh(tmp_path):

@@ -1,5 +1,6 @@
 """Classes and instances given to `harness.run`, as a notebook or a script defines them."""
 
+import json
 import subprocess
 import sys
 import threading
@@ -9,8 +10,12 @@ import pytest
 
 import analysis
 import harness
+import jpobench
 import methods
 import problems
+from harness.planning.given import UserObject
+from harness.planning.plan import make_plan
+from harness.planning.sweep import Sweep
 
 CELL = """
 from __future__ import annotations
@@ -140,6 +145,26 @@ def test_it_depends_on_the_methods_of_ours_that_it_uses(here):
 
     (sources,) = run(Wrapper, "billiards").load().cells["sources"]
     assert "methods/gd.py" in sources and "methods/jpo.py" not in sources
+
+
+@pytest.mark.parametrize("name", ["solve", "descend"])
+def test_a_name_from_jpobench_has_the_dependencies_that_it_has_in_its_own_package(name):
+    def dependencies(body):
+        exec(f"def solve(self, task): {body}", names := {"jpobench": jpobench, "methods": methods})
+        cls = type("Mine", (methods.Method,), {"name": "mine", "solve": names["solve"]})
+        flags = Sweep.checked({"methods": "mine", "problems": "billiards"}, "--")
+        plan = make_plan(None, flags, given=[UserObject("method", "mine", cls)])
+        return set(json.loads(plan.pairings[0].planned.identity["sources"]))
+
+    expected = dependencies(f"methods.{name}")
+    assert expected > dependencies("pass")
+    assert dependencies(f"jpobench.{name}, jpobench.run") == dependencies(f"from jpobench import {name}") == expected
+
+
+def test_a_traceback_shows_the_users_file_and_line(here):
+    failing = type("Failing", (methods.Method,), {"name": "failing", "solve": lambda self, task: 1 / 0})
+    (traceback,) = harness.run(methods=failing, problems="billiards", **GRID).load().cells["traceback"]
+    assert __file__ in traceback and "1 / 0" in traceback
 
 
 def test_the_rules_hold(notebook, capsys):
