@@ -9,12 +9,17 @@ without a method, so a difference belongs to one part.
 
 import argparse
 import hashlib
+import io
 import json
+import pkgutil
 import sys
+import tempfile
 import time
+import tomllib
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -27,11 +32,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+import harness
 import methods
 import problems
 from harness.cell.measure import measure
 from problems import Context, Draw, Examples, Parameter, Problem
 
+TREE = Path(methods.__file__).parents[1]
 SEED = 100
 MEASUREMENT, SOLVE = "measurement", "methods.solve"
 
@@ -120,7 +127,7 @@ class NoTruth(Ripples):
 
 
 class Tones(Ripples):
-    """A smooth signal with one cosine for each parameter, and rough terms of the given `ripple`."""
+    """A signal with one cosine for each parameter, whose amplitude is x + ripple sin(frequency x)."""
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         angles = torch.arange(1, self.d + 1)[:, None] * torch.linspace(0, 3, self.shape[0], dtype=x.dtype)
@@ -202,16 +209,17 @@ def auto_runs() -> Iterator[Run]:
     yield run("many small minima", Ripples(ripple=0.05, frequency=150, noise=0.1), 8, 600)
     yield run("no sharing", replace(rough, noise=0.1), 6, calls=600, share=False, confine=True)
     yield run("no sharing, smooth", replace(SMOOTH, noise=0.1), 4, 1000, share=False)
+    yield run("one example", replace(rough, noise=0.1), 1, 2000)
     yield run("511 examples", replace(SMOOTH, noise=0.05), 511, 60)
     yield run("512 easy examples", replace(SMOOTH, noise=0.05), 512, 100)
     yield run("512 examples, a few astray", Ripples(ripple=0.5, frequency=3.2, noise=0.02), 512, 100)
     yield run("512 rough examples", ROUGH, 512, 60)
     yield run("hard", hard, 8, 1700)
-    yield run("hard, no sharing", hard, 8, 1300, share=False)
-    yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 8, 1300, share=False)
-    yield run("not hard: exact", replace(SMOOTH, d=8, shape=(16,)), 8, 1300)
-    yield run("not hard: confirmed", replace(SMOOTH, d=8, shape=(16,), noise=0.1), 8, 1300)
-    yield run("not hard: white noise", Tones(d=8, shape=(64,), ripple=0.03, frequency=90, noise=0.3), 8, 1300)
+    yield run("hard, no sharing", hard, 8, 1400, share=False)
+    yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 8, 1400, share=False)
+    yield run("not hard: exact", replace(SMOOTH, d=8, shape=(16,)), 8, 1400)
+    yield run("not hard: confirmed", replace(SMOOTH, d=8, shape=(16,), noise=0.1), 8, 1400)
+    yield run("not hard: white noise", Tones(d=8, shape=(64,), ripple=0.01, frequency=200, noise=0.5), 8, 1400)
 
 
 def network_runs() -> Iterator[Run]:
@@ -345,6 +353,48 @@ def refuses_the_truth() -> Values:
     return {"refused": False}
 
 
+PLUGIN = """
+import problems
+from methods import Method
+
+TABLE = problems.get("robotic-arm").training_pairs(5, 1)
+
+
+class Table(Method):
+    name = "table"
+
+    def solve(self, task):
+        task.loss(task.start)
+        return task.best_x
+
+
+class Absolute(problems.Problem):
+    name = "absolute"
+    parameters = (problems.Parameter("a", 0, 2), problems.Parameter("b", 0, 2))
+
+    def forward(self, x, context):
+        return x.cumsum(1).square()
+
+    def loss(self, output, target):
+        return ((output - target).square() + 0.01).sqrt().sum(1)
+"""
+
+
+@contextmanager
+def folder_with_plugin() -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), redirect_stdout(io.StringIO()):
+        Path("plugin.py").write_text(PLUGIN)
+        yield
+
+
+def charges_a_plugin() -> Values:
+    """The calls of a method that simulates as its file is loaded."""
+    with folder_with_plugin():
+        grid: Values = {"problems": "robotic-arm", "methods": "table", "sizes": 2, "seeds": [SEED], "budget": 9}
+        cells = harness.run(plugins="plugin.py", out="out", serial=True, quiet=True, **grid).load().cells
+    return {"forward_calls": int(cells["forward_calls"].item())}
+
+
 def measurement_runs() -> Iterator[Run]:
     refined = Scripted(scatter, refine=True)
     cells: dict[str, tuple[Any, ...]] = {
@@ -367,6 +417,7 @@ def measurement_runs() -> Iterator[Run]:
     for label, arguments in cells.items():
         yield Run(label, partial(cell, *arguments), MEASUREMENT)
     yield Run("the truth is refused", refuses_the_truth, MEASUREMENT)
+    yield Run("simulations at import", charges_a_plugin, MEASUREMENT)
 
 
 # Problems
@@ -460,6 +511,17 @@ def solve_run(
     return Run(label, partial(fit, method, dict(options), forward, targets, bounds, more), SOLVE, (method,))
 
 
+def solve_command(method: str, flags: str) -> Values:
+    """The table that `jpobench solve` writes for a problem whose loss is not least squares."""
+    project = tomllib.loads((TREE / "pyproject.toml").read_text())["project"]
+    command = pkgutil.resolve_name(project["scripts"]["jpobench"])
+    with folder_with_plugin():
+        np.save("data.npy", [[1.0, 2.0], [0.5, 3.0], [5.0, 1.0]])
+        with suppress(SystemExit), redirect_stderr(io.StringIO()):
+            command(f"solve absolute data.npy --plugin plugin.py --out fit.csv --method {method} {flags}".split())
+        return dict(pd.read_csv("fit.csv", dtype=str).to_dict("list"))
+
+
 def solve_runs() -> Iterator[Run]:
     run, rng = solve_run, np.random.default_rng(SEED)
     exact = decay(TRUTH)
@@ -470,11 +532,14 @@ def solve_runs() -> Iterator[Run]:
     for method in ("auto", "gauss-newton", "bfgs", "levenberg-marquardt", "random-search"):
         yield run(method, decay, y, BOUNDS, method)
         yield run(f"{method}, small budget", decay, y, BOUNDS, method, budget=8)
+    for method, flags in {"gauss-newton": "", "supervised": "--set supervised.iterations=3"}.items():
+        yield Run(f"command, {method}", partial(solve_command, method, flags), SOLVE, (method,))
     yield run("allowance", decay, y, BOUNDS, "auto", {"calls": 6})
     yield run("exact", decay, torch.tensor(exact), BOUNDS)
     brief = {"iterations": 5, "refine": False}
     yield run("jpo", decay, y, BOUNDS, "jpo", brief, context=times, sigma=0.1)
     yield run("supervised", decay, torch.tensor(y), [(0, 5e4), (0.7, 0.7)], "supervised", brief)
+    yield run("jpo with gaps", decay, np.ma.masked_where(times > 3, y), BOUNDS, "jpo", brief)
     yield run("mixture-density", decay, y, BOUNDS, "mixture-density", {"iterations": 5, "training_examples": 20})
 
     yield run("float32", decay, torch.tensor(y).float(), BOUNDS)
@@ -497,6 +562,7 @@ def solve_runs() -> Iterator[Run]:
     yield run("masked rows", decay, list(np.ma.masked_invalid(np.vstack([gaps[:2], np.full(9, np.nan)]))), BOUNDS)
     yield run("ragged", decay, ragged, BOUNDS, context=[TIMES[:length] for length in lengths])
     yield run("array of rows", decay, np.array(ragged, dtype=object), BOUNDS)
+    yield run("masked tensor", decay, torch.masked.masked_tensor(torch.tensor(y), torch.tensor(gaps == y)), BOUNDS)
     yield run("list of tensors", decay, list(torch.tensor(y)), BOUNDS)
     yield run("data frame", decay, pd.DataFrame(gaps).astype("Float64"), BOUNDS, nan_policy="omit")
     yield run("records", decay, pd.DataFrame(y).to_records(index=False), BOUNDS)
@@ -520,6 +586,7 @@ def solve_runs() -> Iterator[Run]:
     yield run("mixed sizes", decay, y * [[1e-9], [1], [1e-9]], [(0, 5), (0, 3)], "bfgs")
 
     yield run("unused parameter", decay, y, [*BOUNDS, (0, 1)])
+    yield run("unused parameter, no bounds", decay, y, None, "bfgs", start=[1, 1, 1])
     yield run("redundant parameter", lambda x: decay(x) * x[:, 2:], y, [*BOUNDS, (0.5, 2)])
     yield run("saddle", lambda x: decay(x) + decay(x[:, 2:]), y + decay(TRUTH * [1, 6]), BOUNDS * 2)
     yield run("singular minimum", lambda x: x.square() * (1 + t), -y, [(-1, 2)])
@@ -557,8 +624,7 @@ def record(run: Run) -> dict[str, Any]:
     entry: dict[str, Any] = {"part": run.part, "uses": run.uses}
     began = time.process_time()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            entry["digests"] = {name: digest(value) for name, value in run.compute().items()}
+        entry["digests"] = {name: digest(value) for name, value in run.compute().items()}
     except Exception:
         entry["error"] = traceback.format_exc()
     return entry | {"seconds": round(time.process_time() - began, 2)}
@@ -573,6 +639,7 @@ def difference(before: dict[str, Any], now: dict[str, Any]) -> str:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")
     runs = all_runs()
     known = list(dict.fromkeys(run.part for run in runs))
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -586,7 +653,7 @@ def main() -> None:
     earlier = json.loads(arguments.against.read_text()) if arguments.against else {}
 
     torch.set_num_threads(1)
-    print(f"Source: {Path(methods.__file__).parents[1]}")
+    print(f"Source: {TREE}")
     records, faults = {}, []
     for part in arguments.parts or known:
         own = {f"{part}: {run.name}": record(run) for run in runs if run.part == part and arguments.only in run.name}
