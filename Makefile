@@ -25,7 +25,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/scale.py
 
 certify: $(READY)
-	$(BIN)/python -m harness.commands.certify
+	$(BIN)/python -m tools.certify
 
 ship: $(READY)
 	$(BIN)/python -m harness.commands.ship $(FROM)

@@ -1,6 +1,6 @@
 """Reference runs: small computations that together execute all the built-in code that can change a result.
 
-    PYTHONPATH=TREE python tools/certify/runs.py [PART ...] [--out FILE] [--against FILE]
+    PYTHONPATH=TREE python tools/certify/runs.py [PART ...] [--only TEXT] [--out FILE]
 
 The script prints a digest of each part's results, which is exact to the last bit. It imports public names only and
 no other file of `tools`, so it runs on the source of any commit. Methods run on toy problems and problems run
@@ -21,7 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ class Run:
     part: str
     """The built-in part that the run tests."""
     uses: tuple[str, ...] = ()
-    """The other parts whose behaviour enters the result."""
+    """The parts that the run chooses by name. A new version of one may change the result."""
 
 
 # Toy problems
@@ -71,9 +71,8 @@ class Ripples(Problem):
     noise: float = 0.0
     scale: float = 1.0
     context: tuple[int, ...] | None = None
-    """The shape of a known input, whose mean shifts the phase."""
-    single: bool = False
-    """Whether the precision is float32."""
+    """If given, this is the shape of a known input, whose mean shifts the phase."""
+    float32: bool = False
     low: float = -1.0
     start: float | None = 0.1
     diverges_above: float = np.inf
@@ -85,14 +84,15 @@ class Ripples(Problem):
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.float32 if self.single else torch.float64
+        return torch.float32 if self.float32 else torch.float64
 
-    def __post_init__(self) -> None:
-        matrices = np.random.default_rng(SEED).normal(size=(2, self.d, int(np.prod(self.shape)))) / self.d**0.5
-        vars(self)["matrices"] = torch.tensor(matrices, dtype=self.dtype).unbind()
+    @cached_property
+    def matrices(self) -> tuple[Tensor, ...]:
+        both = np.random.default_rng(SEED).normal(size=(2, self.d, int(np.prod(self.shape)))) / self.d**0.5
+        return torch.tensor(both, dtype=self.dtype).unbind()
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
-        a, b = vars(self)["matrices"]
+        a, b = self.matrices
         phase = self.frequency * x @ b
         if self.context is not None:
             phase = phase + context["shift"].reshape(len(x), -1).mean(1, keepdim=True)
@@ -117,7 +117,7 @@ class OwnLoss(Ripples):
 
 
 class NoTruth(Ripples):
-    """Ripples with no truth and the same examples for every seed. The simulation may diverge at a drawn point."""
+    """Ripples with no truth and the same examples for every seed."""
 
     attainable_loss = 0.0
 
@@ -136,19 +136,19 @@ class Tones(Ripples):
 
 ROUGH = Ripples()
 NOISY = Ripples(noise=0.1, context=(2,))
-SINGLE = Ripples(single=True, noise=0.05, context=(2,))
+FLOAT32 = Ripples(float32=True, noise=0.05, context=(2,))
 SMOOTH = Ripples(ripple=0.2, frequency=2)
 DIVERGING = NoTruth(diverges_above=0.5)
 OWN_LOSS = OwnLoss(noise=0.1)
 LINE = Ripples(shape=(32,), noise=0.05, context=(2,))
-IMAGE = Ripples(shape=(16, 18), noise=0.05, context=(2, 16, 18), single=True)
+IMAGE = Ripples(shape=(16, 18), noise=0.05, context=(2, 16, 18), float32=True)
 
 
 # Methods
 
 
 def cell(problem: Problem, method: methods.Method, n: int, budget: int | None = None) -> Values:
-    """Everything that is measured of one cell, except times."""
+    """Give everything that is measured of one cell, except times."""
     result = measure(problem, method, n=n, seed=SEED, budget=budget)
     values = {**result.cell, **result.examples, **{f"curves.{name}": v for name, v in result.curves.items()}}
     values["phases"] = [phase["name"] for phase in values["phases"]]
@@ -156,13 +156,13 @@ def cell(problem: Problem, method: methods.Method, n: int, budget: int | None = 
 
 
 def method_run(name: str, label: str, problem: Problem, n: int, budget: int | None = None, **options: Any) -> Run:
-    return Run(label, lambda: cell(problem, methods.get(name, **options), n, budget), name, (MEASUREMENT,))
+    return Run(label, lambda: cell(problem, methods.get(name, **options), n, budget), name)
 
 
 def common_method_runs(name: str, **options: Any) -> Iterator[Run]:
     run = partial(method_run, name)
     yield run("no budget", NOISY, 3, **options)
-    yield run("float32", SINGLE, 3, 150, **options)
+    yield run("float32", FLOAT32, 3, 150, **options)
     yield run("tiny budget", ROUGH, 3, 7, **options)
     yield run("divergence", DIVERGING, 3, 120, **options)
     yield run("own loss", OWN_LOSS, 2, 100, **options)
@@ -345,9 +345,10 @@ def simulate_directly(task: methods.Task) -> Tensor:
     return task.start
 
 
-def refuses_the_truth() -> Values:
+def refusal(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Values:
+    """Tell whether a call raises. The wording of the error is free to change."""
     try:
-        cell(ROUGH, Scripted(lambda task: replace(ROUGH).sample(task.n, SEED).truth), 2)
+        function(*arguments, **keywords)
     except Exception:
         return {"refused": True}
     return {"refused": False}
@@ -388,7 +389,7 @@ def folder_with_plugin() -> Iterator[None]:
 
 
 def charges_a_plugin() -> Values:
-    """The calls of a method that simulates as its file is loaded."""
+    """Count the calls of a method that simulates as its file is loaded."""
     with folder_with_plugin():
         grid: Values = {"problems": "robotic-arm", "methods": "table", "sizes": 2, "seeds": [SEED], "budget": 9}
         cells = harness.run(plugins="plugin.py", out="out", serial=True, quiet=True, **grid).load().cells
@@ -401,7 +402,7 @@ def measurement_runs() -> Iterator[Run]:
         "no budget": (NOISY, refined, 5),
         "budget": (NOISY, refined, 5, 100),
         "small budget": (ROUGH, refined, 5, 9),
-        "float32": (SINGLE, refined, 5, 100),
+        "float32": (FLOAT32, refined, 5, 100),
         "divergence": (DIVERGING, refined, 5),
         "own loss": (OWN_LOSS, refined, 3),
         "small losses": (Ripples(scale=1e-5, noise=0.1), refined, 3),
@@ -416,7 +417,9 @@ def measurement_runs() -> Iterator[Run]:
     }
     for label, arguments in cells.items():
         yield Run(label, partial(cell, *arguments), MEASUREMENT)
-    yield Run("the truth is refused", refuses_the_truth, MEASUREMENT)
+    peeking = Scripted(lambda task: replace(ROUGH).sample(task.n, SEED).truth)
+    yield Run("the truth is refused", partial(refusal, cell, ROUGH, peeking, 2), MEASUREMENT)
+    yield Run("an unknown option is refused", partial(refusal, methods.get, "bfgs", unknown=1), MEASUREMENT)
     yield Run("simulations at import", charges_a_plugin, MEASUREMENT)
 
 
@@ -424,7 +427,7 @@ def measurement_runs() -> Iterator[Run]:
 
 
 def simulation(name: str, n: int, options: dict[str, Any]) -> Values:
-    """What a problem declares, its examples and pairs, and its outputs and gradients within and beyond its ranges."""
+    """Give what a problem declares, its examples and pairs, and its outputs and gradients in and beyond its ranges."""
     problem = problems.get(name, **options)
     ranges = [(parameter.low, parameter.high, parameter.first_guess) for parameter in problem.parameters]
     low, high, start = np.array(ranges, dtype=float).T
@@ -486,14 +489,14 @@ BOUNDS = [(0, 5), (0, 3)]
 
 
 def decay(x: Any, times: Any = TIMES) -> Any:
-    """The model a exp(-b t), for a batch of arrays or tensors."""
+    """Compute a exp(-b t) for a batch of arrays or tensors."""
     if isinstance(x, Tensor):
         return x[:, :1] * (-x[:, 1:2] * torch.as_tensor(times).to(x)).exp()
     return x[:, :1] * np.exp(-x[:, 1:2] * times)
 
 
 def fit(method: str, options: dict[str, Any], forward: Any, targets: Any, bounds: Any, arguments: Values) -> Values:
-    """Everything that a result of `methods.solve` holds."""
+    """Give everything that a result of `methods.solve` holds."""
     chosen = methods.get(method, **options) if options else method
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -512,7 +515,7 @@ def solve_run(
 
 
 def solve_command(method: str, flags: str) -> Values:
-    """The table that `jpobench solve` writes for a problem whose loss is not least squares."""
+    """Give the table that `jpobench solve` writes for a problem whose loss is not least squares."""
     project = tomllib.loads((TREE / "pyproject.toml").read_text())["project"]
     command = pkgutil.resolve_name(project["scripts"]["jpobench"])
     with folder_with_plugin():
@@ -594,11 +597,16 @@ def solve_runs() -> Iterator[Run]:
     yield run("stairs", lambda x: decay(x + (x.round() - x) * torch.tensor([0, 1])), y, BOUNDS)
     yield run("stopped early", decay, y, BOUNDS, options={"max_iterations": 1})
     yield run("divergence", lambda x: decay(x) * (x[:, :1] - 9).sqrt(), y, BOUNDS)
+    yield Run("NaN is refused", partial(refusal, methods.solve, decay, gaps, BOUNDS), SOLVE)
+    yield Run("a wrong shape is refused", partial(refusal, methods.solve, decay, y[:, :5], BOUNDS), SOLVE)
 
 
-def all_runs() -> list[Run]:
+def all_runs() -> dict[str, Run]:
     groups = (measurement_runs, problem_runs, classical_runs, descent_runs, auto_runs, network_runs, solve_runs)
-    return [run for group in groups for run in group()]
+    runs = [run for group in groups for run in group()]
+    named = {f"{run.part}: {run.name}": run for run in runs}
+    assert len(named) == len(runs), "two runs of one part have the same name"
+    return named
 
 
 # Digests
@@ -622,55 +630,37 @@ def _plain(value: Any) -> Any:
 def record(run: Run) -> dict[str, Any]:
     """Give the digest of each of the run's values, or the error that it raised."""
     entry: dict[str, Any] = {"part": run.part, "uses": run.uses}
-    began = time.process_time()
     try:
         entry["digests"] = {name: digest(value) for name, value in run.compute().items()}
     except Exception:
         entry["error"] = traceback.format_exc()
-    return entry | {"seconds": round(time.process_time() - began, 2)}
-
-
-def difference(before: dict[str, Any], now: dict[str, Any]) -> str:
-    """Say how two records of a run differ. A value that only `now` has is a new column, and no difference."""
-    if "error" in now:
-        return f"raises {now['error'].splitlines()[-1]}"
-    changed = [name for name, value in before.get("digests", {}).items() if now["digests"].get(name) != value]
-    return f"differs in {', '.join(changed[:5])}{', ...' if changed[5:] else ''}" if changed else ""
+    return entry
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     runs = all_runs()
-    known = list(dict.fromkeys(run.part for run in runs))
+    known = list(dict.fromkeys(run.part for run in runs.values()))
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"by default all: {', '.join(known)}")
-    parser.add_argument("--only", default="", metavar="TEXT", help="leave out runs whose name lacks this text")
+    parser.add_argument("--only", default="", metavar="TEXT", help="only do the runs whose name has this text")
     parser.add_argument("--out", type=Path, metavar="FILE", help="store each run's digests as JSON")
-    parser.add_argument("--against", type=Path, metavar="FILE", help="compare with digests from this machine")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(known):
-        parser.error(f"there are no runs of {', '.join(sorted(unknown))}")
-    earlier = json.loads(arguments.against.read_text()) if arguments.against else {}
+        sys.exit(f"There are no reference runs of {', '.join(sorted(unknown))}. Add some to tools/certify/runs.py.")
 
     torch.set_num_threads(1)
     print(f"Source: {TREE}")
-    records, faults = {}, []
+    records = {}
     for part in arguments.parts or known:
-        own = {f"{part}: {run.name}": record(run) for run in runs if run.part == part and arguments.only in run.name}
-        seconds = sum(entry["seconds"] for entry in own.values())
-        print(f"{part:24}{digest([entry.get('digests') for entry in own.values()])}{seconds:7.1f} s", flush=True)
+        began = time.process_time()
+        own = {name: record(run) for name, run in runs.items() if run.part == part and arguments.only in name}
+        print(f"{part:24}{digest(own)}{time.process_time() - began:7.1f} s", flush=True)
         records |= own
-    for name, now in records.items():
-        if fault := difference(earlier.get(name, {}), now):
-            faults.append(f"{name}: {fault}")
-        elif arguments.against and name not in earlier:
-            faults.append(f"{name}: is not in {arguments.against}")
     if arguments.out:
         arguments.out.write_text(json.dumps(records, indent=1))
-    if faults:
-        sys.exit("\n".join(faults))
-    if arguments.against:
-        print(f"All {len(records)} runs give the same bits.")
+    if errors := [f"{name}: {entry['error']}" for name, entry in records.items() if "error" in entry]:
+        sys.exit("\n".join(errors))
 
 
 if __name__ == "__main__":

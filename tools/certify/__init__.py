@@ -1,0 +1,1 @@
+"""`make certify`, which docs/certifying.md describes."""
