@@ -14,13 +14,13 @@
 #SBATCH --time=12:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
-#SBATCH --signal=B:USR1@120
+#SBATCH --signal=B:USR1@60
 set -euo pipefail
 
 # USR1 warns of the time limit or of a preemption. TERM comes when Slurm ends the job.
 signalled='' warned=''
 trap 'signalled=1 warned=1' USR1
-trap 'signalled=1' TERM
+trap 'exit 143' TERM
 
 # Other users share the network, so the cluster gets a token of its own.
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
@@ -35,11 +35,12 @@ progress() { "${sweep[@]}" --address auto --dry-run | tail -n 1; }
 progress_at_start=$(progress)
 
 # The head shares the first node's allocation with this script. It takes a free port, and prints its address.
-exec 3< <(exec "${node[@]}" --head --address "$(hostname):0")
+coproc { exec "${node[@]}" --head --address "$(hostname):0"; }
 head=$!
-trap 'kill "$head" 2>/dev/null && wait "$head" || true' EXIT
-read -r address <&3
-echo "$address"
+trap 'trap "" TERM USR1; kill "$head" 2>/dev/null && wait "$head" || true' EXIT
+read -r announcement <&"${COPROC[0]}"
+echo "$announcement"
+address=${announcement##* }
 
 # Slurm ends the workers with the job. The loss of one does not end the others.
 workers=$((SLURM_JOB_NUM_NODES - 1))
@@ -48,6 +49,8 @@ if ((workers > 0)); then
         --export=ALL --kill-on-bad-exit=0 --wait=0 "${node[@]}" --address "$address" &
 fi
 
+# From here on, a signal is passed to the driver, which saves its results.
+trap 'signalled=1' TERM
 "${sweep[@]}" --address "$address" &
 driver=$!
 [[ $signalled ]] || wait "$driver" || true  # a signal ends the wait

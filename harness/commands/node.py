@@ -13,6 +13,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 import psutil
+from joblib import cpu_count
 from rich.console import Console
 
 from harness.display import count, say
@@ -29,15 +30,14 @@ _MEMORY_FOR_CELLS = 0.9
 
 
 def run_node(is_head: bool, address: str | None, cpus: int | None, gpus: int | None) -> None:
-    """Run a head or a worker until a signal comes. Once it is up, the head's address is printed on standard output."""
+    """Run a head or a worker until a signal comes. Once it is up, print one line that ends with the head's address."""
     if address is None and not is_head:
         raise InputError("give --head to start a cluster, or --address HOST:PORT to join one")
     ip, port = _head_address(address or f"{socket.gethostname()}:{_DEFAULT_PORT}", is_head)
     token = _token_settings()
-    console = Console(stderr=True)
-    cards = _working_gpus(console)[:gpus] if gpus != 0 else []
+    cards = _working_gpus()[:gpus] if gpus != 0 else []
     if cpus is None:
-        cpus = len(os.sched_getaffinity(0))
+        cpus = cpu_count()
     role = ["--head", f"--port={port}", "--include-dashboard=false"] if is_head else [f"--address={ip}:{port}"]
 
     with ExitStack() as stack:
@@ -57,8 +57,7 @@ def run_node(is_head: bool, address: str | None, cpus: int | None, gpus: int | N
             if not is_up and address_file.exists() and (joined := address_file.read_text()):
                 is_up = True
                 offered = f"{count(cpus, 'CPU')} and {count(len(cards), 'GPU')}"
-                say(console, f"{socket.gethostname()} is up, with {offered}. The cluster's address is:")
-                print(joined, flush=True)
+                print(f"{socket.gethostname()} is up, with {offered}. The head is at {joined}", flush=True)
             time.sleep(_POLL_SECONDS)
 
 
@@ -105,13 +104,13 @@ def _token_settings() -> dict[str, str]:
     return {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(file)}
 
 
-def _working_gpus(console: Console) -> list[str]:
+def _working_gpus() -> list[str]:
     from harness.cell import devices  # here, so that a node with --gpus 0 does not import torch
 
     cards = devices.survey()
     for card in cards:
         if card.fault:
-            say(console, f"Passing over {card}: {card.fault}", "yellow")
+            say(Console(stderr=True), f"Passing over {card}: {card.fault}", "yellow")
     return [card.id for card in cards if not card.fault]
 
 

@@ -35,9 +35,9 @@ def run_until_held(job, sweep, finishing):
 
 
 def bring_time_limit_near(job):
-    """Leave the job two to three minutes, so that Slurm warns it within one."""
+    """Leave the job 90 to 150 s. Slurm looks every 30 s, so its warning comes on time and soon."""
     _, minutes, seconds = map(int, job["RunTime"].split(":"))
-    job.set_time_limit(minutes + math.ceil(seconds / 60) + 2)
+    job.set_time_limit(minutes + math.ceil((seconds + 90) / 60))
 
 
 def assert_resumes(job, sweep):
@@ -115,3 +115,12 @@ def test_a_cancelled_job_is_not_queued_again(start_slurm, sweep, tracker):
     assert list(sweep.stored().values()) == ["ok", "ok"]
     if tracker == "cgroup":  # only the script gets the signal, and must pass it on
         assert "Finished cells are saved" in job.output
+
+
+def test_a_job_that_is_cancelled_while_its_head_starts_leaves_nothing(start_slurm, sweep):
+    slurm = start_slurm("cgroup")
+    job = slurm.submit("sweep.yaml")
+    job.wait_until(lambda: any("gcs_server" in line for line in slurm.nodes[0].leftovers()), "the head is starting")
+    job.cancel()
+    state, _, restarts = job.wait()
+    assert (state, restarts) == ("CANCELLED", 0)
