@@ -150,7 +150,9 @@ def test_it_depends_on_the_methods_of_ours_that_it_uses(here):
 @pytest.mark.parametrize("name", ["solve", "descend"])
 def test_a_name_from_jpobench_has_the_dependencies_that_it_has_in_its_own_package(name):
     def dependencies(body):
-        exec(f"def solve(self, task): {body}", names := {"jpobench": jpobench, "methods": methods})
+        exec(
+            f"def solve(self, task): {body}", names := {"__name__": __name__, "jpobench": jpobench, "methods": methods}
+        )
         cls = type("Mine", (methods.Method,), {"name": "mine", "solve": names["solve"]})
         flags = Sweep.checked({"methods": "mine", "problems": "billiards"}, "--")
         plan = make_plan(None, flags, given=[UserObject("method", "mine", cls)])

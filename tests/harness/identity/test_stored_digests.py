@@ -1,7 +1,7 @@
 """A folder that commit 5f77251 wrote, from plug-ins with helpers and from classes given by value, stays valid.
 
-A class given by value is hashed with the module and name of all that it uses of ours. If one of those moves, enter its
-old name in `_RELEASED_NAMES` of harness/identity/object_digest.py.
+A class given by value is hashed with the module and the name of all that it uses of ours. So moving `Method`, `Task`,
+`Problem` or `bundle` to another module makes its cells stale.
 """
 
 import shutil
