@@ -26,6 +26,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> str:
 
 @cache
 def _validators(cls: Any) -> dict[str, TypeAdapter[Any]]:
+    """Return a pydantic validator for each option of a class."""
     hints = get_type_hints(cls, include_extras=True)
     config = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
     fields = [field.name for field in dataclasses.fields(cls) if field.init]

@@ -137,8 +137,13 @@ reverse = elementwise(lambda builder, vector, a: shuffle(builder, a, a, range(ve
 zeros_like = elementwise(lambda builder, vector, like: like.type([0.0] * vector.count))
 arange_like = elementwise(lambda builder, vector, like: like.type([float(lane) for lane in range(vector.count)]))
 if_equal = elementwise(lambda builder, _, a, b, yes, no: builder.select(builder.fcmp_ordered("==", a, b), yes, no))
-# This gives `yes` also where a or b is NaN, so that max pooling and ReLU propagate a NaN.
-if_greater = elementwise(lambda builder, _, a, b, yes, no: builder.select(builder.fcmp_unordered(">", a, b), yes, no))
+_if_greater = elementwise(lambda builder, _, a, b, yes, no: builder.select(builder.fcmp_unordered(">", a, b), yes, no))
 # These two give their second operand where either is NaN.
 minimum = elementwise(lambda builder, _, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 maximum = elementwise(lambda builder, _, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@inlined
+def if_greater(a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """Return `yes` in the lanes where a > b or either is NaN, so that max pooling and ReLU propagate a NaN."""
+    return _if_greater(a, b, yes, no)

@@ -1,7 +1,7 @@
 """The compiled recursion of `reflection` and its adjoint, for four frequencies at a time.
 
 With r = p / q, a layer is the linear map (p, q) <- (e p + c q, q + c e p), so only one division is needed. The
-frequencies are evenly spaced, so the phase factor e = exp(-i w delay) advances by a constant rotation.
+frequencies are evenly spaced, so the twiddle factor e = exp(-i w delay) advances by a constant rotation.
 """
 
 from typing import Any
@@ -29,23 +29,23 @@ def _power(z: complex, exponent: int) -> complex:
 
 
 @subroutine
-def _first_factors(phases: Any, factors: Any, rotations: Any) -> None:
+def _first_twiddles(phases: Any, twiddles: Any, rotations: Any) -> None:
     """Fill in each layer's e at the first four frequencies, and its rotation to the next four."""
     for layer in range(len(phases)):
         e, z = phases[layer, 0], phases[layer, 1]
         for lane in range(LANES):
-            factors[layer * WIDTH + lane], factors[layer * WIDTH + LANES + lane] = e.real, e.imag
+            twiddles[layer * WIDTH + lane], twiddles[layer * WIDTH + LANES + lane] = e.real, e.imag
             e *= z
         rotations[layer] = (z * z) * (z * z)
 
 
 @inlined
-def _recurse(contrast: Any, factors: Any, rotations: Any, tape: Any, recording: bool) -> tuple[Complex, Complex]:
+def _recurse(contrast: Any, twiddles: Any, rotations: Any, tape: Any, recording: bool) -> tuple[Complex, Complex]:
     """Return p and 1 / q at the top of the stack. If `recording`, the tape gets each layer's e, e p and q."""
     p, q = Complex(_full(0), _full(0)), Complex(_full(1), _full(0))
     for layer in range(len(contrast) - 1, -1, -1):
-        e, c = load(factors, layer), contrast[layer]
-        store(factors, layer, e * rotations[layer])
+        e, c = load(twiddles, layer), contrast[layer]
+        store(twiddles, layer, e * rotations[layer])
         p = p * e
         if recording:
             store(tape, 3 * layer, e)
@@ -61,7 +61,7 @@ def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any
     """Fill `out` with |r|^2 if `power`, and otherwise with the real and the imaginary part of each r in turn."""
     count = out.shape[1] if power else out.shape[1] // 2
     layers = delay.shape[1]
-    factors, rotations, result = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
+    twiddles, rotations, fraction = np.empty(layers * WIDTH), np.empty(layers, np.complex128), np.empty(WIDTH)
     multiple = round(first.real / step)
     is_multiple = 0 < multiple < 256 and abs(multiple * step - first.real) <= 1e-15 * first.real
     for i in range(len(delay)):
@@ -71,12 +71,12 @@ def _forward(delay: Any, contrast: Any, first: complex, step: float, phases: Any
             rotation = complex(np.cos(step * time), -np.sin(step * time))
             start = _power(rotation, multiple) if is_multiple else np.exp(-1j * first.real * time)
             phases[i, layer, 0], phases[i, layer, 1] = size * start, rotation
-        _first_factors(phases[i], factors, rotations)
+        _first_twiddles(phases[i], twiddles, rotations)
         for k in range(0, count, LANES):
-            p, inverse = _recurse(contrast[i], factors, rotations, result, False)
-            store(result, 0, p * inverse)
+            p, inverse = _recurse(contrast[i], twiddles, rotations, fraction, False)
+            store(fraction, 0, p * inverse)
             for lane in range(min(LANES, count - k)):
-                real, imaginary = result[lane], result[LANES + lane]
+                real, imaginary = fraction[lane], fraction[LANES + lane]
                 if power:
                     out[i, k + lane] = real * real + imaginary * imaginary
                 else:
@@ -97,22 +97,22 @@ def _backward(
 ) -> None:
     """Fill `d_delay` and `d_contrast`. The adjoints a and b give the loss's change as Re(a dp + b dq)."""
     layers, count = delay.shape[1], d_out.shape[1] if power else d_out.shape[1] // 2
-    factors, rotations = np.empty(layers * WIDTH), np.empty(layers, np.complex128)
-    tape, sums, upstream = np.empty(3 * layers * WIDTH), np.empty(layers * WIDTH), np.empty(2 * WIDTH)
+    twiddles, rotations = np.empty(layers * WIDTH), np.empty(layers, np.complex128)
+    tape, sums, gradient = np.empty(3 * layers * WIDTH), np.empty(layers * WIDTH), np.empty(2 * WIDTH)
     for i in range(len(delay)):
-        _first_factors(phases[i], factors, rotations)
+        _first_twiddles(phases[i], twiddles, rotations)
         own = contrast[i]
         sums[:] = 0
         for k in range(0, count, LANES):
             for lane in range(LANES):
-                upstream[lane] = upstream[LANES + lane] = 0
+                gradient[lane] = gradient[LANES + lane] = 0
                 if k + lane < count and power:
-                    upstream[lane] = 2 * d_out[i, k + lane]
+                    gradient[lane] = 2 * d_out[i, k + lane]
                 elif k + lane < count:
-                    upstream[lane], upstream[LANES + lane] = d_out[i, 2 * (k + lane)], -d_out[i, 2 * (k + lane) + 1]
-                upstream[WIDTH + lane], upstream[WIDTH + LANES + lane] = first.real + (k + lane) * step, first.imag
-            p, inverse = _recurse(own, factors, rotations, tape, True)
-            a, w = load(upstream, 0) * inverse, load(upstream, 1)
+                    gradient[lane], gradient[LANES + lane] = d_out[i, 2 * (k + lane)], -d_out[i, 2 * (k + lane) + 1]
+                gradient[WIDTH + lane], gradient[WIDTH + LANES + lane] = first.real + (k + lane) * step, first.imag
+            p, inverse = _recurse(own, twiddles, rotations, tape, True)
+            a, w = load(gradient, 0) * inverse, load(gradient, 1)
             if power:
                 a = a * conjugate(p * inverse)
             b = a * p * inverse * -1.0

@@ -1,6 +1,12 @@
 import os
 import subprocess
 import sys
+import weakref
+
+import pytest
+import torch
+
+from problems.compiled.adjoint import with_adjoint
 
 KERNEL = """
 from problems.compiled.cache import kernel
@@ -25,3 +31,23 @@ def test_an_edit_to_a_helper_is_compiled_and_an_unchanged_kernel_is_not(tmp_path
     assert [run(factor).strip() for factor in (2, 3, 2)] == ["2.0 0", "3.0 0", "2.0 1"]
     (lock,) = tmp_path.glob("cache/*/compile.lock")
     assert list(lock.parent.glob("*.nbi"))
+
+
+def test_a_tape_is_freed_by_the_backward_pass_and_an_overwritten_input_is_refused():
+    tapes = []
+
+    def square(x):
+        tape = 2 * x
+        tapes.append(weakref.ref(tape))
+        return x * x, lambda d_output, tape: (d_output * tape,), tape
+
+    x = torch.tensor([3.0], requires_grad=True)
+    output = with_adjoint(square, x)
+    assert tapes[0]() is not None
+    output.backward()
+    assert x.grad == 6 and tapes[0]() is None
+
+    output = with_adjoint(square, x)
+    x.detach().zero_()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        output.backward()

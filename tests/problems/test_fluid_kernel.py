@@ -73,17 +73,17 @@ def test_an_example_is_bit_identical_in_any_batch(precision):
 @pytest.mark.parametrize("engine", ["fast", "torch"])
 def test_extreme_input_stays_in_its_example(engine):
     fluid = Fluid(engine=engine, duration=6)
-    calm = random_field(len(EXTREMES) + 1, 0, torch.float32)
-    wild = calm.clone()
-    wild[:-1, 1, 3, 60] = torch.tensor(EXTREMES)
-    results = evolve_with_gradient(fluid, wild)
-    for ours, expected in zip(results, evolve_with_gradient(fluid, calm), strict=True):
+    ordinary = random_field(len(EXTREMES) + 1, 0, torch.float32)
+    extreme = ordinary.clone()
+    extreme[:-1, 1, 3, 60] = torch.tensor(EXTREMES)
+    results = evolve_with_gradient(fluid, extreme)
+    for ours, expected in zip(results, evolve_with_gradient(fluid, ordinary), strict=True):
         assert torch.equal(ours[-1], expected[-1])
         assert ours[:3].flatten(1).isnan().any(1).all()
     assert results[0][5:].isfinite().all()
 
 
-def test_a_graph_keeps_its_record_while_other_runs_come_and_go():
+def test_a_graph_keeps_its_tape_while_other_runs_come_and_go():
     fluid, velocity = Fluid(duration=4, precision="float64"), random_field(1, 0).requires_grad_()
     total = fluid.evolve(velocity).square().sum()
     (first,) = torch.autograd.grad(total, velocity, retain_graph=True)

@@ -34,7 +34,7 @@ def test_the_kernel_matches_torch(n):
 
 
 @pytest.mark.parametrize("steps", [1, 5])
-def test_the_kernel_matches_torch_where_every_mode_is_alive(steps):
+def test_the_kernel_matches_torch_where_no_mode_is_damped_away(steps):
     x, _, target = inputs(5)
     rough = torch.randn(5, 128, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     assert_engines_agree({"domain_extent": 400, "duration": 0.25 * steps}, x, rough, target)
@@ -59,6 +59,14 @@ def test_backward_can_run_twice_and_on_no_examples():
     total = problem.forward(x.requires_grad_(), {"initial": initial}).square().sum()
     assert torch.equal(torch.autograd.grad(total, x, retain_graph=True)[0], torch.autograd.grad(total, x)[0])
     assert torch.autograd.grad(problem.forward(x[:0], {"initial": initial[:0]}).sum(), x)[0].eq(0).all()
+
+
+def test_the_initial_state_may_be_overwritten_before_the_backward_pass():
+    problem, (x, initial, target) = problems.get("ks"), inputs(3)
+    expected = run(problem, x, initial, target)[2]
+    loss = problem.loss(problem.forward(x.requires_grad_(), {"initial": initial}), target)
+    initial.zero_()
+    assert torch.equal(torch.autograd.grad(loss.sum(), x)[0], expected)
 
 
 @pytest.mark.parametrize("engine", ["fast", "torch"])

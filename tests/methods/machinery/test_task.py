@@ -150,7 +150,7 @@ def test_curves_are_thinned_and_end_on_the_result(run, ramp):
 def test_bundling_batches_only_unfinished_examples(ramp):
     sizes = []
 
-    class Watched(ramp):
+    class Recording(ramp):
         def forward(self, x, context):
             sizes.append(len(x))
             return super().forward(x, context)
@@ -160,7 +160,7 @@ def test_bundling_batches_only_unfinished_examples(ramp):
             example.loss(example.start)
         return example.start + example.index
 
-    task = Task(Watched(), ramp().sample(4, 0))
+    task = Task(Recording(), ramp().sample(4, 0))
     assert torch.equal(bundle(task, optimize), task.start + torch.arange(4)[:, None])
     assert sizes == [3, 2, 1]
 
