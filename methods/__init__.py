@@ -3,7 +3,8 @@
 from methods.base import Method
 from methods.catalog import get, names
 from methods.descent.descend import DescentResult, descend
-from methods.fitting.solve import Result, solve
+from methods.fitting.result import Result
+from methods.fitting.solve import solve
 from methods.machinery.bundling import Example, bundle
 from methods.task import Task
 

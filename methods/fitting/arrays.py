@@ -1,6 +1,7 @@
 """Converting whatever NumPy or pandas can read as numbers into a tensor with a mask."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,10 @@ class MaskedValues(NamedTuple):
 
 
 def masked_values(given: Any, name: str) -> MaskedValues:
-    """Convert the argument `name`. Short rows are padded at their ends, and None and pandas' NA become NaN."""
+    """Convert the argument `name`. Short rows are padded at their ends, and None and pandas' NA become NaN.
+
+    The result may share its memory with the argument.
+    """
     if isinstance(given, torch.masked.MaskedTensor):
         return MaskedValues(given.get_data().detach(), ~given.get_mask())
     if isinstance(given, Tensor):
@@ -26,20 +30,33 @@ def masked_values(given: Any, name: str) -> MaskedValues:
         array, lengths = _array(given)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from error
-    missing = torch.tensor(np.ma.getmaskarray(array).copy()) if np.ma.is_masked(array) else None
-    return MaskedValues(torch.from_numpy(np.array(np.ma.getdata(array), order="C")), missing, lengths)
+    missing = _view(np.ma.getmaskarray(array)) if np.ma.is_masked(array) else None
+    return MaskedValues(_view(np.ma.getdata(array)), missing, lengths)
+
+
+def _view(array: np.ndarray) -> Tensor:
+    """Share the array's memory if torch can, so that a large or memory-mapped one is not copied."""
+    if not array.flags.aligned or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings(action="ignore"):  # torch warns that the array must not be written to
+        return torch.from_numpy(array)
 
 
 def real_array(given: Any, name: str) -> np.ndarray:
-    """Convert an argument that must be real and have no missing values to float64."""
-    values, missing, _ = masked_values(given, name)
-    if missing is not None or values.is_complex():
-        raise ValueError(f"{name} must be a rectangular array of real numbers, with none masked")
-    return values.to("cpu", torch.float64).numpy()
+    """Copy an argument that must be real to a float64 array. Masked values become NaN."""
+    values, missing, lengths = masked_values(given, name)
+    if lengths is not None or values.is_complex():
+        raise ValueError(f"{name} must be a rectangular array of real numbers")
+    array = values.to("cpu", torch.float64).numpy()
+    return array.copy() if missing is None else np.where(missing.cpu().numpy(), np.nan, array)
 
 
-def first_row(flags: Tensor) -> int:
-    return int(flags.reshape(len(flags), -1).any(1).nonzero()[0])
+def example_name(row: int, batch_shape: tuple[int, ...]) -> str:
+    """Return the example's index as the user would write it: a number, or a tuple if there are several axes."""
+    index = tuple(int(part) for part in np.unravel_index(row, batch_shape))
+    return str(index if len(index) > 1 else index[0])
 
 
 def _array(given: Any) -> tuple[np.ndarray, list[int] | None]:

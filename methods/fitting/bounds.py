@@ -1,6 +1,7 @@
 """The bounds and the start. Bounds may be infinite, equal, or different for each example."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,10 @@ class Box:
     start: np.ndarray
     start_given: bool = False
     """A start that the user gave also tells the parameters' magnitudes."""
+    start_replaced: np.ndarray | None = None
+    """It flags the examples, (n,), whose start was not finite."""
+    may_be_transposed: bool = False
+    """This tells whether the bounds are spelt in a way that may also have meant curve_fit's (lows, highs)."""
 
     @property
     def width(self) -> np.ndarray:
@@ -48,24 +53,62 @@ def rounded(values: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return values if dtype == torch.float64 else torch.tensor(values).to(dtype).double().numpy()
 
 
-def box_of(bounds: Any, start: Any, n: int) -> Box:
-    """Check and convert these arguments of `solve`."""
+def box_of(bounds: Any, start: Any, batch_shape: tuple[int, ...], is_empty: np.ndarray) -> Box:
+    """Check and convert these arguments of `solve`. Examples that are flagged as empty may have any values."""
     given = None if start is None else real_array(start, "start")
     if bounds is None:
         if given is None:
             raise ValueError("with no bounds, give a start: it tells how many parameters there are")
         bounds = [(None, None)] * (given.shape[-1] if given.ndim else 1)
-    ends = _bounds_array(bounds, n)
+    is_scipys = hasattr(bounds, "lb") and hasattr(bounds, "ub")
+    if is_scipys:
+        bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
+        if len(bounds) == 1 and given is not None and given.ndim and given.shape != batch_shape:
+            bounds = bounds.repeat(given.shape[-1], -2)  # SciPy applies one pair to all parameters
+    ends = _bounds_array(bounds, batch_shape, is_empty, may_be_transposed=not is_scipys)
     low, high = np.broadcast_arrays(_one_row_if_equal(ends[..., 0]), _one_row_if_equal(ends[..., 1]))
-    if given is None:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return Box(low, high, np.where(np.isfinite(high - low), low / 2 + high / 2, _near_one(low, high)))
-    d = low.shape[1]
-    if given.shape not in ((d,), (1, d), (n, d)) and not (d == 1 and given.shape in ((), (n,))):
-        raise ValueError(f"start must have shape ({d},) or ({n}, {d}), not {given.shape}")
-    if not np.isfinite(given).all():
-        raise ValueError("start holds NaN or infinity")
-    return Box(low, high, _one_row_if_equal(np.where(low == high, low, given.reshape(-1, d))), start_given=True)
+    with np.errstate(invalid="ignore", over="ignore"):
+        box = Box(low, high, np.where(np.isfinite(high - low), low / 2 + high / 2, _near_one(low, high)))
+    if given is not None:
+        box = _with_start(box, given, batch_shape, is_empty)
+    if is_scipys or not _has_two_readings(ends, box):
+        return box
+    if isinstance(bounds, tuple):
+        warnings.warn(transposition_advice(box), RuntimeWarning, stacklevel=4)
+        return box
+    return replace(box, may_be_transposed=not all(isinstance(pair, tuple) for pair in bounds))
+
+
+def transposition_advice(box: Box) -> str:
+    pairs = [tuple(pair) for pair in np.stack([box.low[0], box.high[0]], 1).tolist()]
+    return (
+        f"bounds is read as a (low, high) for each parameter, so the first lies in {list(pairs[0])} and the second in "
+        f"{list(pairs[1])}. If you meant curve_fit's (lows, highs), pass scipy.optimize.Bounds(lows, highs). "
+        f"Otherwise write {pairs}, which gives no warning."
+    )
+
+
+def _has_two_readings(ends: np.ndarray, box: Box) -> bool:
+    """Tell whether curve_fit would accept these bounds and this start too, and would read them in another way."""
+    if ends.shape != (1, 2, 2):
+        return False
+    lows, highs = ends[0]
+    holds_start = not box.start_given or ((lows <= box.start) & (box.start <= highs)).all()
+    return bool((lows < highs).all() and holds_start and lows[1] != highs[0])
+
+
+def _with_start(box: Box, given: np.ndarray, batch_shape: tuple[int, ...], is_empty: np.ndarray) -> Box:
+    """Use the user's start. A value that is not finite is replaced by the median of the other examples'."""
+    d = box.low.shape[1]
+    if given.shape not in ((d,), (1, d), (*batch_shape, d)) and not (d == 1 and given.shape in ((), batch_shape)):
+        raise ValueError(f"start must have shape ({d},) or {(*batch_shape, d)}, not {given.shape}")
+    start, replaced = np.where(box.low == box.high, box.low, given.reshape(-1, d)), None
+    if (unusable := ~np.isfinite(start) | (is_empty[:, None] if len(start) > 1 else False)).any():
+        if unusable.all(0).any():
+            raise ValueError(f"start holds NaN or infinity in parameter {unusable.all(0).argmax()} of every example")
+        median = np.nanmedian(np.where(unusable, np.nan, start), 0)
+        start, replaced = np.where(unusable, median.clip(box.low, box.high), start), unusable.any(1) & ~is_empty
+    return Box(box.low, box.high, _one_row_if_equal(start), start_given=True, start_replaced=replaced)
 
 
 def _one_row_if_equal(values: np.ndarray) -> np.ndarray:
@@ -80,22 +123,25 @@ def _near_one(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(low >= 1, above, np.where(high <= 1, below, 1.0))
 
 
-def _bounds_array(bounds: Any, n: int) -> np.ndarray:
+def _bounds_array(
+    bounds: Any, batch_shape: tuple[int, ...], is_empty: np.ndarray, may_be_transposed: bool
+) -> np.ndarray:
     """Return the bounds with shape (1, d, 2) or (n, d, 2)."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds
-        bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), -1)
-    advice = "curve_fit's (lows, highs) become list(zip(lows, highs))"
+    advice = "curve_fit's (lows, highs) become scipy.optimize.Bounds(lows, highs), or list(zip(lows, highs))"
     try:
         ends = real_array(_with_infinities(bounds), "bounds")
     except ValueError as error:
         raise ValueError(f"bounds must be (low, high) pairs of real numbers or None; {advice}") from error
-    if ends.ndim not in (2, 3) or ends.shape[-1] != 2 or ends.size == 0 or ends.shape[:-2] not in ((), (1,), (n,)):
+    if ends.ndim < 2 or ends.shape[-1] != 2 or ends.size == 0 or ends.shape[:-2] not in ((), (1,), batch_shape):
         raise ValueError(
-            f"bounds must be a list of (low, high) pairs, one per parameter, or have shape ({n}, d, 2) for each "
-            f"example's own, not shape {ends.shape}; {advice}"
+            f"bounds must be a list of (low, high) pairs, one per parameter, or have shape "
+            f"({', '.join(map(str, batch_shape))}, d, 2) for each example's own, not shape {ends.shape}; {advice}"
         )
+    if ends.shape[:-2] == batch_shape:
+        is_empty = is_empty.reshape(batch_shape)
+        ends[is_empty] = ends[np.unravel_index(is_empty.argmin(), batch_shape)]
     low, high = ends[..., 0], ends[..., 1]
-    may_be_transposed = ends.shape == (2, 2) and (ends[0] < ends[1]).all()
+    may_be_transposed = may_be_transposed and ends.shape == (2, 2) and (ends[0] < ends[1]).all()
     if (invalid := ~((low <= high) & (low < np.inf) & (high > -np.inf))).any():
         place = np.argwhere(invalid)[0]
         raise ValueError(

@@ -1,7 +1,5 @@
 """Running a fit: each attempt reparameterises it, runs the method, keeps the improvements and judges them."""
 
-import math
-from contextlib import nullcontext
 from dataclasses import fields, replace
 
 import numpy as np
@@ -9,16 +7,14 @@ import torch
 
 from methods.base import Method
 from methods.fitting.bounds import Box
-from methods.fitting.budget import method_allowance, ran_out_of_calls
-from methods.fitting.covariance import covariance_of
+from methods.fitting.budget import allowance_for
 from methods.fitting.data import Data
 from methods.fitting.model import Model
-from methods.fitting.progress import showing_progress
+from methods.fitting.noisy_descent import finish_noisy_fits
 from methods.fitting.reparameterisation import Reparameterisation
 from methods.fitting.retries import Attempt, attempts
 from methods.fitting.state import FitState
 from methods.fitting.verdicts import OUT_OF_CALLS, STUCK
-from methods.fitting.warning import warning_text
 from methods.machinery.meter import to_numpy
 from methods.machinery.stages import run_unmeasured
 from methods.task import Task, meter_of
@@ -33,21 +29,32 @@ def confined(method: Method) -> Method:
 
 
 class Fit(FitState):
-    def __init__(self, model: Model, data: Data, box: Box, method: Method, budget: int | None) -> None:
-        super().__init__(model, data, box, budget)
+    """A fit in which each example has its own parameters."""
+
+    def __init__(self, model: Model, data: Data, box: Box, method: Method, last_call: float) -> None:
+        super().__init__(model, data, box, last_call)
         self.method = method
         self.trained: tuple[Task, Reparameterisation] | None = None
         """If an attempt trained a network, these are its task and its reparameterisation."""
+        self._running: tuple[Attempt, Task] | None = None
 
-    @np.errstate(all="ignore")
-    def run(self, seed: int, progress: bool) -> None:
+    def run(self, seed: int) -> None:
+        """Fit and judge. If this is interrupted, the state still holds the best points so far."""
         for attempt in attempts(self):
-            self._run_attempt(attempt, seed, progress)
+            self._run_attempt(attempt, seed)
             if self.trained:
                 break
 
-    def _run_attempt(self, attempt: Attempt, seed: int, progress: bool) -> None:
-        rows, loss_scale, hard_bounds = attempt.rows, attempt.data_scale**2, getattr(self.method, "confine", False)
+    def losses_so_far(self) -> np.ndarray:
+        """Return the lowest losses, including those of a running attempt. Another thread may call this."""
+        loss = self.loss.copy()
+        if running := self._running:
+            attempt, task = running
+            loss[attempt.rows] = np.minimum(loss[attempt.rows], _best_losses(attempt, task))
+        return loss
+
+    def _run_attempt(self, attempt: Attempt, seed: int) -> None:
+        rows, hard_bounds = attempt.rows, getattr(self.method, "confine", False)
         data = self.data if len(rows) == len(self.data) else self.data.rows(rows)
         scaled = Reparameterisation(self.model, data, attempt.ranges, attempt.data_scale, hard_bounds)
         if scaled.dimensions == 0:
@@ -55,25 +62,25 @@ class Fit(FitState):
             return
 
         task = scaled.task(seed)
-        allowance = method_allowance(self, task, attempt.budget_share)
-        with (
-            showing_progress(self.method.name, task, loss_scale) if progress else nullcontext(),
-            torch.enable_grad(),
-            task.limit(allowance),
-        ):
-            run_unmeasured(self.method, task)
+        allowance = allowance_for(self, self.method, task, attempt.budget_share)
+        scaled.limit(allowance.simulations, allowance.calls_per_gradient)
+        self._running = attempt, task
+        try:
+            with torch.enable_grad(), task.limit(allowance.simulations):
+                run_unmeasured(self.method, task)
+        finally:
+            x, loss = to_numpy(scaled.to_physical(task.best_x)), _best_losses(attempt, task)
+            better = loss < self.loss[rows]
+            self.move(rows[better], x[better], loss[better])
+            self._running = None
         if task.network is not None:
             self.trained = task, scaled
 
-        x, loss = to_numpy(scaled.to_physical(task.best_x)), meter_of(task).history.best_loss * loss_scale
-        better = loss < self.loss[rows]
-        self.x[rows[better]], self.loss[rows[better]] = x[better], loss[better]
         # An example with no finite loss may have diverged, or may never have been simulated.
         changed = np.union1d(rows[better], self.evaluate(rows[np.isinf(self.loss[rows])]))
-        self.judge(changed, OUT_OF_CALLS if ran_out_of_calls(self.method, task, allowance) else STUCK)
+        self.judge(changed, OUT_OF_CALLS if allowance.is_used_up(task) else STUCK)
+        finish_noisy_fits(self, changed)
 
-    def covariance(self, absolute_sigma: bool, call_limit: float = math.inf) -> np.ndarray:
-        return covariance_of(self, absolute_sigma, call_limit)
 
-    def complaint(self) -> str:
-        return warning_text(self, self.method.name)
+def _best_losses(attempt: Attempt, task: Task) -> np.ndarray:
+    return meter_of(task).history.best_loss * attempt.data_scale**2

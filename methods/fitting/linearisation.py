@@ -1,17 +1,20 @@
 """The Jacobian at fitted points, with an estimate of its error, as a QR factorisation.
 
 It comes from finite differences even if the model has a gradient, because a wrong gradient is one of the faults that
-the verdicts must find.
+the verdicts must find. For a loss other than least squares, its rows have the weights of `Loss.reweighted`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from methods.descent.differences import difference_quotients
 from methods.fitting.bounds import rounded
 from methods.fitting.data import norms_of
+from methods.fitting.losses import Moments
 from methods.fitting.neighbourhood import Neighbourhood
 from methods.machinery.meter import to_numpy
 
@@ -21,6 +24,9 @@ MAX_COLUMN_ERROR = 0.05
 """A column with a larger relative error than this is treated as zero."""
 RANK_THRESHOLD = 4.0
 """A singular value counts towards the numerical rank if it is at least this many times the columns' error."""
+
+Simulate = Callable[..., np.ndarray]
+"""A function like `Neighbourhood.outputs`."""
 
 
 class Linearisation(NamedTuple):
@@ -35,10 +41,19 @@ class Linearisation(NamedTuple):
     """These are the estimated errors of J's columns, (k, d), relative to their norms."""
     loss: np.ndarray
     """The loss, (k,), is NaN for an example that has not been linearised."""
+    residual_norms: np.ndarray
+    noise: np.ndarray
+    """This is the norm, (k,), of the error in the model's output: its rounding, or more if that was measured."""
+    moments: np.ndarray
+    """These are `Reweighting.moments`."""
+    autocorrelations: np.ndarray
+    """These are at lag 1, (k, d + 1): for each column of J, and last for the residual."""
 
     @classmethod
     def empty(cls, k: int, d: int) -> "Linearisation":
-        return cls(np.zeros((k, d, d)), np.zeros((k, d)), np.zeros((k, d)), np.ones((k, d)), np.full(k, np.nan))
+        factors = np.zeros((k, d, d)), np.zeros((k, d)), np.zeros((k, d)), np.ones((k, d))
+        statistics = np.zeros(k), np.zeros(k), np.zeros((k, 2, len(Moments._fields))), np.zeros((k, d + 1))
+        return cls(*factors, np.full(k, np.nan), *statistics)
 
     def rows(self, index: np.ndarray) -> "Linearisation":
         return Linearisation(*(part[index] for part in self))
@@ -55,41 +70,81 @@ class Linearisation(NamedTuple):
         """Decompose R with each column in units of its error, and with those that are not flagged set to zero."""
         return np.linalg.svd(self.r * (columns / self.column_errors)[:, None, :])
 
+    def damped_steps(self, columns: np.ndarray, dampings: np.ndarray) -> np.ndarray:
+        """Return the Levenberg-Marquardt steps (k, t, d) in the flagged parameters, for t dampings."""
+        left, singular, right = np.linalg.svd(self.r * columns[:, None, :])
+        steps = -((self.project(left) * singular)[:, None] / (singular[:, None] ** 2 + dampings[:, None])) @ right
+        return steps * (columns / np.where(columns, self.column_norms, 1))[:, None]
 
-def linearise(near: Neighbourhood) -> Linearisation:
-    k, d = near.x.shape
-    outputs = near.outputs(near.x, np.arange(k))
-    finite, m = np.isfinite(outputs).all(1), outputs.shape[1]
+
+def reweighted_outputs(near: Neighbourhood) -> tuple[Simulate, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Simulate x, and fix the weights of the samples there.
+
+    Returns a function that simulates with those weights, the outputs and the residuals (k, m), the losses and the
+    moments.
+    """
+    k, data = len(near.x), near.data
+    outputs, target = near.outputs(near.x, np.arange(k)), to_numpy(data.weighted_target).reshape(k, -1)
+    if data.loss is None:
+        residuals = outputs - target
+        return near.outputs, outputs, residuals, norms_of(residuals) ** 2 / 2, np.zeros((k, 2, len(Moments._fields)))
+    root_weights, residuals, moments = data.loss.reweighted(outputs, target, data.present)
+    loss = norms_of(data.loss.residuals(torch.from_numpy(outputs), torch.from_numpy(target)).numpy()) ** 2 / 2
+
+    def simulate(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return near.outputs(x, rows) * root_weights[rows]
+
+    return simulate, outputs * root_weights, residuals, loss, moments
+
+
+def linearise(near: Neighbourhood, model_noise: np.ndarray) -> Linearisation:
+    """`model_noise`, (k,), is the norm of the noise in the model's output, or zero if it has only rounding errors."""
+    simulate, outputs, residuals, loss, moments = reweighted_outputs(near)
+    (k, d), m, finite = near.x.shape, outputs.shape[1], np.isfinite(loss)
+    noise = np.fmax(near.model.eps * norms_of(outputs), model_noise)
     # The residual is appended to J as a last column, so that one QR factorisation also gives Q^T residual.
     augmented = np.zeros((k, d + 1, max(m, d)))
     columns = augmented[:, :d, :m]
-    errors = _fill_jacobian(near, outputs, finite, columns)
+    errors = _fill_jacobian(near, simulate, outputs, noise, finite, columns)
     norms = np.where(errors < MAX_COLUMN_ERROR, norms_of(columns), 0)
     columns /= np.where(norms > 0, norms, np.inf)[:, :, None]
-    augmented[finite, d, :m] = (outputs - to_numpy(near.data.weighted_target).reshape(k, m))[finite]
-    loss = np.where(near.out_of_budget, np.nan, np.where(finite, norms_of(augmented[:, d]) ** 2 / 2, np.inf))
+    augmented[finite, d, :m] = residuals[finite]
+    residual_norms = norms_of(augmented[:, d])
+    lag = 2 if near.data.target.is_complex() else 1
+    autocorrelations = np.einsum("kjm,kjm->kj", augmented[:, :, lag:], augmented[:, :, :-lag])
+    autocorrelations[:, d] /= residual_norms**2
+    loss = np.where(near.out_of_budget, np.nan, np.where(finite, loss, np.inf))
     r = np.asarray(np.linalg.qr(augmented.swapaxes(1, 2), mode="r"))[:, :d]
     errors = np.where(norms > 0, np.maximum(errors, near.model.eps**0.5 / RANK_THRESHOLD), 1)
-    return Linearisation(r[:, :, :d], r[:, :, d], norms, errors, loss)
+    return Linearisation(r[:, :, :d], r[:, :, d], norms, errors, loss, residual_norms, noise, moments, autocorrelations)
 
 
-def _fill_jacobian(near: Neighbourhood, outputs: np.ndarray, finite: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _fill_jacobian(
+    near: Neighbourhood,
+    simulate: Simulate,
+    outputs: np.ndarray,
+    noise: np.ndarray,
+    finite: np.ndarray,
+    columns: np.ndarray,
+) -> np.ndarray:
     """Write J's columns into `columns`, (k, d, m), and return their relative errors, (k, d).
 
     Each step size adapts until the sum of the rounding error and the truncation error is small.
     """
     x, eps = near.x, near.model.eps
-    noise = eps * norms_of(outputs)
+    # A model that is noisier than its rounding starts from longer steps.
+    precision = np.nan_to_num(noise / norms_of(outputs), nan=eps).clip(eps, 0.01)
+    precision[precision < 2 * eps] = eps
     errors, ineffective_step = np.full(x.shape, np.inf), np.zeros(x.shape)
     rows, axes = np.nonzero(near.free & finite[:, None])
-    step = np.maximum(eps ** (1 / 3) * near.fine_scale, 8 * eps * np.abs(x))[rows, axes]
+    step = np.maximum(precision[:, None] ** (1 / 3) * near.fine_scale, 8 * eps * np.abs(x))[rows, axes]
     for _ in range(MAX_STEP_TRIALS):
         if not len(rows):
             break
         at = rows, axes
         max_step = np.maximum(near.high - x, x - near.low)[at] / 2
         step = np.minimum(step, max_step)
-        slope, quadratic = _three_point_differences(near, outputs, rows, axes, step)
+        slope, quadratic = _three_point_differences(near, simulate, outputs, rows, axes, step)
 
         norm, slope_change = norms_of(slope), 2 * step * norms_of(quadratic)
         rounding = (noise[rows] / norm + eps * np.abs(x[at])) / step
@@ -110,7 +165,7 @@ def _fill_jacobian(near: Neighbourhood, outputs: np.ndarray, finite: np.ndarray,
 
 
 def _three_point_differences(
-    near: Neighbourhood, outputs: np.ndarray, rows: np.ndarray, axes: np.ndarray, step: np.ndarray
+    near: Neighbourhood, simulate: Simulate, outputs: np.ndarray, rows: np.ndarray, axes: np.ndarray, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the linear and quadratic coefficients of parabolas along `axes`: central, or one-sided at a bound."""
     value, low, high = near.x[rows, axes], near.low[rows, axes], near.high[rows, axes]
@@ -119,7 +174,8 @@ def _three_point_differences(
     moved = value + np.stack([inward, inward * np.where(central, -1, 2)])
     moved = rounded(moved.clip(low, high), near.model.dtype)[:, :, None]
     offsets, mask = moved - value[:, None], np.eye(near.x.shape[1], dtype=bool)[axes]
-    simulate = partial(near.outputs, rows=rows)
-    first, second = difference_quotients(simulate, near.x[rows], mask, moved, offsets, outputs[rows])
+    first, second = difference_quotients(
+        partial(simulate, rows=rows), near.x[rows], mask, moved, offsets, outputs[rows]
+    )
     quadratic = (second - first) / (offsets[1] - offsets[0])
     return first - quadratic * offsets[0], quadratic

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from methods.fitting.bounds import Box
+from methods.fitting.bounds import Box, rounded
 from methods.fitting.data import Data, weighted
 from methods.fitting.model import Model
 from methods.machinery.meter import to_numpy
@@ -31,6 +31,11 @@ class Neighbourhood:
         self.coarse_scale = np.minimum(np.maximum(np.abs(x), self.magnitude), self.high - self.low)
         self.out_of_budget = np.zeros(len(x), dtype=bool)
 
+    def moved(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the points (k, t, d) after each of the steps (k, t, d) from x, projected onto the bounds."""
+        points = (self.x[rows, None] + np.nan_to_num(steps)).clip(self.low[rows, None], self.high[rows, None])
+        return rounded(points, self.model.dtype)
+
     @torch.no_grad()
     def outputs(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the weighted and flattened outputs (..., k, m) of points (..., k, d)."""
@@ -43,29 +48,29 @@ class Neighbourhood:
     @torch.no_grad()
     def losses(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the losses (k, t) after each of the steps (k, t, d) from x, projected onto the bounds."""
-        points = (self.x[rows, None] + np.nan_to_num(steps)).clip(self.low[rows, None], self.high[rows, None])
-        losses = np.full(math.prod(steps.shape[:2]), np.nan)
+        points, losses = self.moved(steps, rows), np.full(math.prod(steps.shape[:2]), np.nan)
         for chunk, output, data in self._simulate(points.reshape(-1, steps.shape[2]), rows.repeat(steps.shape[1])):
             losses[chunk] = to_numpy(self._loss(output, data))
         return losses.reshape(steps.shape[:2])
 
     @torch.enable_grad()
     def autograd_gradients(self) -> np.ndarray:
-        """Return the gradients of the loss at x. All examples are simulated at once, whatever the call limit."""
+        """Return the gradients of the loss at x. All examples are simulated at once."""
         x = torch.tensor(self.x, dtype=self.model.dtype, device=self.data.target.device, requires_grad=True)
-        loss = self._loss(weighted(self.model(x, self.data.context), self.data.weight), self.data)
+        loss = self._loss(weighted(self.model(x, self.data.context, self._call_limit), self.data.weight), self.data)
         return to_numpy(torch.autograd.grad(loss.sum(), x)[0])
 
     def _simulate(self, x: np.ndarray, rows: np.ndarray) -> Iterator[tuple[slice, Tensor, Data]]:
-        affordable = int(max(0, min(len(x), self._call_limit - self.model.calls)))
-        self.out_of_budget[rows[affordable:]] = True
         points = torch.tensor(x, dtype=self.model.dtype, device=self.data.target.device)
-        for first in range(0, affordable, self.model.chunk_size):
-            chunk = slice(first, min(first + self.model.chunk_size, affordable))
-            data = self.data.rows(rows[chunk])
-            yield chunk, weighted(self.model(points[chunk], data.context), data.weight), data
+        for first in range(0, len(x), self.model.chunk_size):
+            calls_left = max(0, self._call_limit - self.model.calls)
+            chunk = slice(first, int(min(first + self.model.chunk_size, len(x), first + calls_left)))
+            if chunk.stop > first:
+                data = self.data.rows(rows[chunk])
+                yield chunk, weighted(self.model(points[chunk], data.context, self._call_limit), data.weight), data
+            if chunk.stop < min(first + self.model.chunk_size, len(x)):
+                self.out_of_budget[rows[chunk.stop :]] = True
+                return
 
     def _loss(self, output: Tensor, data: Data) -> Tensor:
-        if self.model.loss is not None:
-            return self.model.loss(output, data.target)
-        return (output.double() - data.weighted_target).reshape(len(output), -1).square().sum(1) / 2
+        return data.losses(output) if self.model.loss is None else self.model.loss(output, data.target)

@@ -3,25 +3,20 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-import numpy as np
-
-from methods.task import Task, meter_of
 
 QUIET_SECONDS = 2.0
 
 
 @contextmanager
-def showing_progress(name: str, task: Task, loss_scale: np.ndarray) -> Iterator[None]:
+def showing_progress(name: str, describe: Callable[[], str]) -> Iterator[None]:
+    """Show the line during the block. `describe` is called from another thread."""
     stream, began, done = sys.stderr, time.monotonic(), threading.Event()
     in_place = stream.isatty() or "ipykernel" in sys.modules
 
     def show() -> None:
-        loss = np.median(meter_of(task).history.best_loss * loss_scale)
-        best = f", median loss {loss:.3g}" if np.isfinite(loss) else ""
-        line = f"{name}: {time.monotonic() - began:.0f} s, {task.calls / task.n:.0f} calls per example{best}"
+        line = f"{name}: {time.monotonic() - began:.0f} s, {describe()}"
         print(f"\r{line:<72}" if in_place else line, end="" if in_place else "\n", file=stream, flush=True)
 
     def watch() -> None:

@@ -2,9 +2,11 @@
 
 The method sees the scaled parameters u of a `Transform`, without the fixed ones, and outputs that are already weighted.
 Bounds and weights enter the task's context only if they differ between examples, because a common context lets one
-simulation serve all examples. A fit that needs none of this is passed on unchanged.
+simulation serve all examples. For a loss other than least squares, the output is the target plus the transformed
+residual. A fit that needs none of this is passed on unchanged.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,13 +20,14 @@ from methods.fitting.data import Data, weighted
 from methods.fitting.model import Model
 from methods.fitting.search_ranges import SearchRanges
 from methods.machinery.function_problem import FunctionProblem, parameters_of
-from methods.machinery.meter import to_numpy
-from methods.machinery.objective import Objective
-from methods.task import Task
+from methods.machinery.meter import Meter, to_numpy
+from methods.task import Task, meter_of
 from problems.base import Context, Examples, Pairs
 
 MODERATE_WIDTHS, MODERATE_DATA = (2.0**-10, 2.0**10), (2.0**-6, 2.0**12)
 """Ranges and data are rescaled only if their size lies outside these intervals."""
+_OBSERVED = "solve: observed"
+"""This entry of the task's context holds the weighted targets, if the loss is not least squares."""
 
 
 def scale_for(sizes: np.ndarray, moderate: tuple[float, float] = MODERATE_DATA) -> np.ndarray:
@@ -38,6 +41,8 @@ class Reparameterisation:
 
     def __init__(self, model: Model, data: Data, ranges: SearchRanges, data_scale: np.ndarray, confined: bool) -> None:
         self.model, self.data, self.data_scale, self._confined = model, data, data_scale, confined
+        self._call_limit = math.inf
+        self._meter: Meter | None = None
         self._common: Context = {}
         self.per_example: Context = {}
         self._choose_transform(ranges)
@@ -71,7 +76,7 @@ class Reparameterisation:
         self._to_scaled = replace(unit, origin=origin, extent=np.where(extent > 0, extent, 1)).to_scaled
         self._low = np.where(common, self._to_scaled(low)[0], 0)[self._free]
         self._high = np.where(common, self._to_scaled(high)[0], 1)[self._free]
-        self._start = self._to_scaled(ranges.start)[:, self._free]
+        self._start = self.to_scaled(ranges.start)
         self._is_identity = bool(common.all() and (extent == 1).all() and not threshold.any())
         if not self._is_identity:
             parts = {"origin": origin, "extent": extent, "low": low, "high": high}
@@ -85,12 +90,23 @@ class Reparameterisation:
         ranges = parameters_of(torch.tensor(self._low), torch.tensor(self._high))
         kind = _ScaledProblem if self.model.loss is None else _ScaledProblemWithLoss
         problem = kind(self._forward, ranges, self.model.dtype, self)
-        return Task(problem, self.examples(self.data), seed=seed, start=torch.tensor(self._start))
+        task = Task(problem, self.examples(self.data), seed=seed, start=torch.tensor(self._start))
+        self._meter = meter_of(task)
+        return task
+
+    def limit(self, simulations: float, calls_per_gradient: int) -> None:
+        """Set the cost of a gradient on the task, and make its outputs NaN after this many more simulations."""
+        assert self._meter is not None
+        self._call_limit, self._meter.calls_per_gradient = self.model.calls + simulations, calls_per_gradient
 
     def examples(self, data: Data) -> Examples:
         """Return the data as the method sees them."""
         given = Examples(data.context, data.target).to(self.data.target.device)
-        return Examples(given.context | self.per_example, self._scaled_outputs(given.target, self.per_example))
+        return Examples(*self._scaled_examples(given.context | self.per_example, given.target))
+
+    def to_scaled(self, x: np.ndarray) -> np.ndarray:
+        """Return u for points x of shape (..., n, d)."""
+        return self._to_scaled(x)[..., self._free]
 
     def to_physical(self, u: Tensor, context: Context | None = None) -> Tensor:
         """Return x for the examples of this context, or else for all examples."""
@@ -103,12 +119,28 @@ class Reparameterisation:
             x = x.detach().clamp(stored("low"), stored("high")) + (x - x.detach())
         return x.to(u.dtype)
 
-    def _scaled_outputs(self, values: Tensor, context: Context) -> Tensor:
-        values, factor = weighted(values, self._stored("weight", context)), self._stored("factor", context)
+    def _scaled(self, values: Tensor, context: Context) -> Tensor:
+        factor = self._stored("factor", context)
         return values if factor is None else values * factor
 
+    def _scaled_examples(self, context: Context, target: Tensor) -> tuple[Context, Tensor]:
+        target = weighted(target, self._stored("weight", context))
+        if self.data.loss is not None:
+            context, target = context | {_OBSERVED: target}, self.data.loss.transformed_target(target)
+        return context, self._scaled(target, context)
+
+    def _model_outputs(self, x: Tensor, context: Context) -> Tensor:
+        calls = self.model.calls + len(x)
+        outputs = self.model(x, {key: context[key] for key in self.data.context}, self._call_limit)
+        if self._meter and self.model.calls > calls:  # rows were repeated to find those that raise an error
+            self._meter.charge(int(min(self.model.calls - calls, self._meter.calls_left)))
+        return outputs
+
     def _simulate(self, x: Tensor, context: Context) -> Tensor:
-        return self._scaled_outputs(self.model(x, {key: context[key] for key in self.data.context}), context)
+        values, loss = weighted(self._model_outputs(x, context), self._stored("weight", context)), self.data.loss
+        if loss is not None:
+            values = loss.transformed_target(context[_OBSERVED]) + loss.residuals(values, context[_OBSERVED])
+        return self._scaled(values, context)
 
     def _forward(self, u: Tensor, context: Context) -> Tensor:
         """Simulate. A model without a gradient gets one from forward differences that point into the ranges."""
@@ -131,18 +163,26 @@ class Reparameterisation:
             expansion = expansion + column.nan_to_num(0, 0, 0) * (x - point)[:, axis].reshape(shape)
         return expansion
 
-    def training_pairs(self, problem: FunctionProblem, n: int, seed: int) -> Pairs:
+    def training_pairs(self, n: int, seed: int) -> Pairs:
         """Draw from the model's prior, or else uniformly from the ranges with the contexts of random examples."""
+        dtype, device = self.model.dtype, self.data.target.device
         if self.model.prior is not None and not self.per_example:
-            pairs = self.model.prior(n, seed).to(self.data.target.device)
+            pairs = self.model.prior(n, seed).to(device)
             self.model.calls += n
-            u = pairs.x.new_tensor(self._to_scaled(to_numpy(pairs.x))[:, self._free])
-            return Pairs(u, pairs.context, pairs.hidden, self._scaled_outputs(pairs.target, {}))
-        rng, examples, device = np.random.default_rng(seed), self.examples(self.data), self.data.target.device
-        u = torch.tensor(rng.uniform(self._low, self._high, (n, self.dimensions)), dtype=self.model.dtype).to(device)
-        rows = torch.tensor(rng.integers(len(examples), size=n), device=device)
-        outputs = Objective(problem, examples.context, examples.target).evaluate(u, rows, "output").extra
-        return Pairs(u, {key: value[rows] for key, value in examples.context.items()}, {}, outputs.to(u.dtype))
+            context, target = self._scaled_examples(pairs.context, pairs.target)
+            return Pairs(pairs.x.new_tensor(self.to_scaled(to_numpy(pairs.x))), context, pairs.hidden, target)
+        rng = np.random.default_rng(seed)
+        u = torch.tensor(rng.uniform(self._low, self._high, (n, self.dimensions)), dtype=dtype).to(device)
+        rows = torch.tensor(rng.integers(len(self.data), size=n), device=device)
+        context = {key: value[rows] for key, value in (self.data.context | self.per_example).items()}
+        outputs = []
+        for first in range(0, n, self.model.chunk_size):
+            chunk = slice(first, first + self.model.chunk_size)
+            own = {key: value[chunk] for key, value in context.items()}
+            with torch.no_grad():
+                outputs.append(self._model_outputs(self.to_physical(u[chunk], own), own))
+        context, target = self._scaled_examples(context, torch.cat(outputs))
+        return Pairs(u, context, {}, target.to(dtype))
 
 
 @dataclass(frozen=True)
@@ -158,7 +198,7 @@ class _ScaledProblem(FunctionProblem):
         return self.source.model.chunk_size
 
     def training_pairs(self, n: int, seed: int) -> Pairs:
-        return self.source.training_pairs(self, n, seed)
+        return self.source.training_pairs(n, seed)
 
 
 class _ScaledProblemWithLoss(_ScaledProblem):

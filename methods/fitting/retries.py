@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
 def attempts(fit: FitState) -> Iterator[Attempt]:
     """Yield the attempts in order. The caller must run each, and update `fit`, before it asks for the next."""
     model, data, box, rows = fit.model, fit.data, fit.box, np.arange(len(fit.data))
-    rms = data.norms / np.sqrt(np.maximum(data.samples, 1))
+    rms = data.norms / np.sqrt(data.samples)
     common_scale = scale_for(np.median(rms[rms > 0], keepdims=True)) if rms.any() else np.ones(1)
     if model.loss is not None:
         common_scale = np.minimum(common_scale, 1)  # a loss that is not least squares need not grow with the data
@@ -33,7 +33,7 @@ def attempts(fit: FitState) -> Iterator[Attempt]:
 
     failed = ~fit.success | fit.rank_deficient
     for retry in range(len(GROWTH_FACTORS)):
-        rows = rows[failed[rows] & (data.samples[rows] > 0)]
+        rows = rows[failed[rows]]
         if not len(rows):
             return
         scale = np.broadcast_to(common_scale, len(rows))
@@ -63,5 +63,5 @@ def _gradient_is_wrong(fit: FitState, rows: np.ndarray) -> bool:
     linear = fit.linear.rows(rows)
     measured = linear.project(linear.r)
     claimed = fit.neighbourhood(rows, fit.last_call).autograd_gradients() / linear.column_norms
-    tolerance = np.abs(measured) / 2 + 10 * linear.column_errors * np.sqrt(2 * linear.loss[:, None])
+    tolerance = np.abs(measured) / 2 + 10 * linear.column_errors * linear.residual_norms[:, None]
     return not ((np.abs(claimed - measured) <= tolerance) | (linear.column_norms == 0)).all()

@@ -58,3 +58,11 @@ def retry_ranges(box: Box, x: np.ndarray, retry: int) -> SearchRanges:
     low = np.where(unbounded & (high > box.low), np.maximum(box.low, low), np.where(unbounded, low, box.low))
     high = np.where(unbounded & (low < box.high), np.minimum(box.high, high), np.where(unbounded, high, box.high))
     return SearchRanges(low, high, x, np.where(unbounded | (box.width > WIDE_RATIO * threshold), threshold, np.inf))
+
+
+def ranges_around(box: Box, x: np.ndarray) -> SearchRanges:
+    """Return the bounds, where they are not too wide to be searched, and otherwise the surroundings of x."""
+    radius, centre = np.maximum(np.abs(x), box.magnitude), x.clip(box.low, box.high)
+    low = np.where(is_very_wide(box), np.maximum(box.low, centre - radius), box.low)
+    high = np.where(is_very_wide(box), np.minimum(box.high, centre + radius), box.high)
+    return SearchRanges(low, high, centre, np.full_like(low, np.inf))

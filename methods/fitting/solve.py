@@ -1,127 +1,27 @@
-"""`solve`, which offers any method as a plain function of a user's own model and data, and its result."""
+"""`solve`, which offers any method as a plain function of a user's own model and data."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from methods.base import Method
 from methods.catalog import METHODS
+from methods.fitting.arrays import example_name
 from methods.fitting.bounds import box_of
-from methods.fitting.data import Data, data_of
-from methods.fitting.fit import Fit, confined
-from methods.fitting.model import model_of_function
-from methods.networks.inverse import InverseNetwork
-from methods.networks.mixture import Mixture
+from methods.fitting.conventions import model_of_function
+from methods.fitting.dataset import dataset_of
+from methods.fitting.fit import confined
+from methods.fitting.labels import aligned, aligned_with_bounds
+from methods.fitting.losses import loss_of
+from methods.fitting.request import Request, Runner, Solution, run_as_one_batch
+from methods.fitting.result import Result, result_of
+from methods.fitting.shared import shared_of
+from methods.fitting.warning import warning_text
 
-VERSION = 3
+VERSION = 4
 """Raising this makes the stored cells of plug-ins that call `solve` stale."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """The fits of n examples with d parameters each, as `solve` returns them.
-
-    `x`, `loss`, `success`, `stderr` and `covariance` are tensors if the targets were a tensor, and otherwise NumPy
-    arrays. Their numbers are float32 if the targets or the model are, and otherwise float64.
-
-    Attributes
-    ----------
-    x : ndarray or Tensor, shape (n, d)
-        The best parameters found.
-    loss : ndarray or Tensor, shape (n,)
-        Half the sum of the squared residuals, each divided by its sigma.
-    calls : int
-        The simulations that `solve` made, where one example simulated once counts as one.
-    """
-
-    x: Any
-    loss: Any
-    calls: int
-    _fit: Fit = field(repr=False, compare=False)
-    _absolute_sigma: bool = field(default=False, repr=False, compare=False)
-
-    @property
-    def status(self) -> np.ndarray:
-        """The verdict on each fit, as a NumPy array of n strings.
-
-        `converged` is a local minimum, and `at-bound` is one with a parameter on a bound. `out-of-calls` means that
-        the calls ran out first, `stuck` that the method stopped elsewhere or on a plateau, and `diverged` that the
-        model was not finite at any point tried.
-        """
-        return self._fit.status.copy()
-
-    @property
-    def success(self) -> Any:
-        """Whether each status is `converged` or `at-bound`, shape (n,). A lower minimum may still lie elsewhere."""
-        success = self._fit.success
-        return torch.tensor(success, device=self.x.device) if isinstance(self.x, Tensor) else success
-
-    @property
-    def covariance(self) -> Any:
-        """The covariance of each row of `x`, shape (n, d, d), as `scipy.optimize.curve_fit` computes it.
-
-        The first use of this or of `stderr` may call `forward` again, outside the budget.
-
-        Raises
-        ------
-        ValueError
-            If `forward` no longer gives the outputs that it gave during the fit.
-        """
-        return _like(self.x, self._covariance, self._fit)
-
-    @property
-    def stderr(self) -> Any:
-        """The standard errors of `x`, shape (n, d), which are the roots of the diagonal of `covariance`.
-
-        The error is zero for a fixed parameter, and infinite for one that the data do not determine.
-        """
-        return _like(self.x, np.sqrt(self._covariance.diagonal(0, 1, 2)), self._fit)
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        return self._fit.covariance(self._absolute_sigma)
-
-    def predict(self, targets: Any, context: Any = None) -> Any:
-        """Estimate the parameters of new targets with the network that the method trained.
-
-        Nothing is simulated, so the estimates are not refined.
-
-        Parameters
-        ----------
-        targets : array_like or Tensor, shape (k, ...)
-            The new targets, each with the shape of those that were solved for.
-        context : array_like, Tensor or dict of them, optional
-            Their context, in the form that `solve` was given.
-
-        Returns
-        -------
-        ndarray or Tensor, shape (k, d)
-            The estimates, as a tensor if `targets` is one.
-
-        Raises
-        ------
-        ValueError
-            If the method trained no network, if the shapes differ from those solved for, or if the examples
-            differ in their bounds, sigma or missing samples.
-        """
-        task, scaled = self._fit.trained or (None, None)
-        if task is None or scaled is None or not isinstance(task.network, InverseNetwork | Mixture):
-            raise ValueError('only a method that trains a network can predict: solve with method="jpo"')
-        new = data_of(targets, context).with_precision(task.low.dtype)
-        given, trained = _shapes(new), _shapes(scaled.data)
-        if given != trained:
-            raise ValueError(f"each example must have the shapes that were solved for, {trained}, not {given}")
-        if scaled.per_example or not scaled.data.has_samples_of(new):
-            raise ValueError("predict needs the same bounds, sigma and gaps in all examples, those solved for included")
-        examples = scaled.examples(new)
-        x = scaled.to_physical(task.network.predict(examples.context, examples.target))
-        return x if isinstance(targets, Tensor) else x.cpu().numpy()
 
 
 def solve(
@@ -138,23 +38,28 @@ def solve(
     nan_policy: Literal["raise", "omit"] = "raise",
     budget: int | None = None,
     progress: bool = True,
+    loss: str | Callable[[np.ndarray], Any] = "linear",
+    f_scale: float = 1.0,
+    shared: Sequence[int] | None = None,
+    batch_ndim: int = 1,
 ) -> Result:
-    """Fit one model to many examples: for each row of `targets`, find the x with the least squared residual.
+    """Fit one model to many examples: for each row of `targets`, find the x with the lowest loss.
 
-    There are n examples, with d parameters each. The work is done on the targets' device, and in their precision
-    unless `forward` supports only the other one.
+    There are n examples, with d parameters each. The work is done on the targets' device, and in float64 unless
+    `forward` supports only float32. pandas and xarray arguments are aligned with the targets by their labels.
 
     Parameters
     ----------
     forward : callable
         The model, `forward(x)`, or `forward(x, context)` if there is a context. It maps x of shape (k, d) to k
         outputs, or one x of shape (d,) to one output, with torch or NumPy. It is called on any selection of the
-        examples, repeats included. Without torch, its gradients are finite differences.
+        examples, repeats included. Without torch, its gradients are finite differences. A point at which it raises an
+        error counts as diverged.
     targets : array_like or Tensor, shape (n, ...)
         The observations, with one row for each example. They may be masked, complex, or of different lengths.
     bounds : array_like of shape (d, 2) or (n, d, 2), scipy.optimize.Bounds or None
         A (low, high) pair for each parameter. An end may be None or infinite, and equal ends fix a parameter.
-        None means no bounds, and needs a `start`.
+        None means no bounds, and needs a `start`. curve_fit's (lows, highs) become `Bounds(lows, highs)`.
     context : array_like, Tensor or dict of them, optional
         Known inputs of `forward` that differ between examples, each with n rows.
     start : array_like of shape (d,) or (n, d), optional
@@ -176,6 +81,15 @@ def solve(
         The most calls per example, on average, including finite differences, retries and verdicts. It is at least 2.
     progress : bool, default True
         Whether work that takes over two seconds shows its progress on standard error.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan", "poisson"} or callable, default "linear"
+        Least squares, a robust loss as in `scipy.optimize.least_squares`, or the likelihood of counts.
+    f_scale : float, default 1
+        The residual, in units of `sigma`, at which a robust loss begins to treat a sample as an outlier.
+    shared : sequence of int, optional
+        The positions of the parameters that have one value for all examples.
+    batch_ndim : int, default 1
+        The number of leading axes of `targets` that count examples, such as 3 for a volume (x, y, z, samples). They
+        take the place of n in the other arguments and in the result.
 
     Returns
     -------
@@ -186,11 +100,14 @@ def solve(
     ------
     ValueError
         If an argument is invalid or ambiguous, or if the output of `forward` does not match the targets.
+    KeyboardInterrupt
+        On Ctrl-C. Its attribute `result` holds the best points so far.
 
     Warns
     -----
     RuntimeWarning
-        One warning sums up the fits that failed or left the bounds.
+        One warning sums up the fits that failed, are not confirmed or left the bounds, and the errors that `forward`
+        raised. Another comes at once if `bounds` looks like curve_fit's (lows, highs).
 
     Examples
     --------
@@ -206,29 +123,53 @@ def solve(
     >>> result.status.tolist()
     ['converged', 'converged']
     """
+    return solve_with(run_as_one_batch, **locals())
+
+
+def solve_with(
+    runner: Runner,
+    *,
+    forward: Callable[..., Any],
+    targets: Any,
+    bounds: Any,
+    context: Any,
+    start: Any,
+    method: str | Method,
+    seed: int,
+    sigma: Any,
+    absolute_sigma: bool,
+    nan_policy: str,
+    budget: int | None,
+    progress: bool,
+    loss: Any,
+    f_scale: float,
+    shared: Sequence[int] | None,
+    batch_ndim: int,
+) -> Result:
+    """Check the arguments of `solve`, and fit with this runner. Warnings point at the caller's caller."""
     method = confined(method if isinstance(method, Method) else METHODS.create(METHODS.canonical(str(method)), {}))
     if budget is not None and not (isinstance(budget, int | np.integer) and budget >= 2):
         raise ValueError(f"budget must be a whole number of at least 2, not {budget!r}")
-    data = data_of(targets, context, sigma, nan_policy)
-    box = box_of(bounds, start, len(data))
+    dataset = dataset_of(targets, context, sigma, nan_policy, loss_of(loss, f_scale), batch_ndim)
+    start = aligned(aligned_with_bounds(start, bounds), targets, batch_ndim, "start")
+    box = box_of(aligned(bounds, targets, batch_ndim, "bounds"), start, dataset.batch_shape, dataset.samples == 0)
     outside = np.argwhere((box.start < box.low) | (box.start > box.high))
     if len(outside) and getattr(method, "confine", False):
-        row, column = outside[0]
-        raise ValueError(f"start lies outside the bounds, first in parameter {column} of example {row}")
+        example, column = example_name(outside[0, 0], dataset.batch_shape), outside[0, 1]
+        raise ValueError(f"start lies outside the bounds, first in parameter {column} of example {example}")
+    indices, box = shared_of(shared, box)
 
-    fit = Fit(model_of_function(forward, context, data, box.start), data, box, method, budget)
-    fit.run(seed, progress)
-    if message := fit.complaint():
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Result(_like(targets, fit.x, fit), _like(targets, fit.loss, fit), fit.model.calls, fit, absolute_sigma)
-
-
-def _shapes(data: Data) -> dict[str, tuple[int, ...]]:
-    context = {f"context {key}": tuple(value.shape[1:]) for key, value in data.context.items()}
-    return {"targets": tuple(data.target.shape[1:])} | context
-
-
-def _like(sample: Any, values: np.ndarray, fit: Fit) -> Any:
-    """Return the values in the model's precision, as a tensor if `sample` is one and otherwise as an array."""
-    tensor = torch.tensor(values, dtype=fit.model.dtype)
-    return tensor.to(sample.device) if isinstance(sample, Tensor) else tensor.numpy()
+    model = model_of_function(forward, dataset, box)
+    solution = Solution(Request(model, dataset, box, method, seed, budget, absolute_sigma, indices, progress))
+    try:
+        solution.run(runner)
+    except BaseException as error:
+        if np.isfinite(solution.outcome.loss[solution.request.rows]).any() or isinstance(error, KeyboardInterrupt):
+            error.result = result_of(solution, targets)  # type: ignore[attr-defined]
+            error.add_note(
+                "The best points so far are in this exception's `result`; at a prompt, sys.last_value.result."
+            )
+        raise
+    if message := warning_text(solution):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result_of(solution, targets)

@@ -1,6 +1,5 @@
 """The state of a fit: each example's best point, loss and status."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +15,7 @@ from methods.fitting.verdicts import (
     DIVERGED,
     OUT_OF_CALLS,
     is_exact,
+    is_success,
     judge_any_loss,
     judge_least_squares,
 )
@@ -25,19 +25,26 @@ JACOBIAN_ENTRIES = 2**19
 
 
 class FitState:
-    """The arrays are NumPy's, and those of numbers are float64. `rows` always lists examples."""
+    """The arrays are NumPy's, and those of numbers are float64. `rows` always lists examples.
 
-    def __init__(self, model: Model, data: Data, box: Box, budget: int | None) -> None:
-        self.model, self.data, self.box = model, data.with_precision(model.dtype), box.with_precision(model.dtype)
+    The fit may go on until the model has made `last_call` calls. Every example has at least one sample.
+    """
+
+    def __init__(self, model: Model, data: Data, box: Box, last_call: float) -> None:
+        self.model, self.last_call = model, last_call
+        self.data, self.box = data.with_precision(model.dtype, model.input_dtype), box.with_precision(model.dtype)
         n, d = len(data), box.start.shape[1]
-        self.last_call = math.inf if budget is None else budget * n
         self.x, self.loss = np.broadcast_to(self.box.start, (n, d)).copy(), np.full(n, np.inf)
-        self.status, self.rank_deficient = np.full(n, OUT_OF_CALLS), np.zeros(n, dtype=bool)
+        self.status, self.rank_deficient, self.exact = np.full(n, OUT_OF_CALLS), np.zeros(n, bool), np.zeros(n, bool)
         self.linear = Linearisation.empty(n, d)
+        self.model_noise = np.zeros(n)
+        """This is the norm of the noise that was measured in each example's output, beyond its rounding."""
+        self.too_noisy = np.zeros(n, dtype=bool)
+        """It flags the examples whose model is too noisy for a minimum to be told."""
 
     @property
     def success(self) -> np.ndarray:
-        return (self.status == CONVERGED) | (self.status == AT_BOUND)
+        return is_success(self.status)
 
     @property
     def calls_left(self) -> float:
@@ -52,34 +59,49 @@ class FitState:
             block = rows[first : first + size]
             yield block, self.neighbourhood(block, call_limit)
 
+    def move(self, rows: np.ndarray, x: np.ndarray, loss: np.ndarray) -> None:
+        """Set new points. Until they are judged, their status says that the calls ran out."""
+        self.status[rows], self.linear.loss[rows] = OUT_OF_CALLS, np.nan
+        self.x[rows], self.loss[rows] = x, loss
+
     def evaluate(self, rows: np.ndarray) -> np.ndarray:
         """Compute the losses at x, and return the rows where they are finite. The caller must judge those."""
         for block, near in self.blocks(rows, self.last_call):
             loss = near.losses(np.zeros_like(near.x)[:, None], np.arange(len(block)))[:, 0]
-            self.loss[block] = np.where(np.isfinite(loss), loss, np.inf)
-            self.status[block[~near.out_of_budget]] = DIVERGED
+            self.move(block, near.x, np.where(np.isfinite(loss), loss, np.inf))
+            self.status[block[~np.isfinite(loss) & ~near.out_of_budget]] = DIVERGED
         return rows[np.isfinite(self.loss[rows])]
+
+    def linearise(self, rows: np.ndarray, near: Neighbourhood) -> Linearisation:
+        linear = linearise(near, self.model_noise[rows])
+        self.linear.set_rows(rows, linear)
+        return linear
 
     def judge(self, rows: np.ndarray, failure: str) -> None:
         """Set the status of these examples. Those that are not at a minimum get the status `failure`."""
-        self.linear.loss[rows], self.rank_deficient[rows] = np.nan, False
-        on_bound = ((self.x <= self.box.low) | (self.x >= self.box.high)) & (self.box.width > 0)
-        self.status[rows] = np.where(on_bound[rows].any(1), AT_BOUND, CONVERGED)
+        self.rank_deficient[rows] = self.exact[rows] = False
+        on_bound = (((self.x <= self.box.low) | (self.x >= self.box.high)) & (self.box.width > 0)).any(1)
         if self.model.loss is None:
-            rows = rows[~is_exact(self.data, self.loss, self.model.eps)[rows]]
+            exact = is_exact(self.data, self.loss, self.model.eps)[rows]
+            self.status[rows[exact]] = np.where(on_bound[rows[exact]], AT_BOUND, CONVERGED)
+            self.exact[rows], rows = exact, rows[~exact]
         for block, near in self.blocks(rows, self.last_call):
             if self.model.loss is None:
-                linear = linearise(near)
-                self.linear.set_rows(block, linear)
-                verdict = judge_least_squares(near, linear)
+                verdict = judge_least_squares(near, self.linearise(block, near))
                 minimum = verdict.minimum & self.loss_is_reproduced(block)
-                self.status[block[verdict.active_bound]], self.rank_deficient[block] = AT_BOUND, verdict.rank_deficient
+                on_bound[block] |= verdict.active_bound
+                self.rank_deficient[block], self.exact[block] = verdict.rank_deficient, verdict.exact
             else:
                 minimum = judge_any_loss(near, self.loss[block])
-            self.status[block[~minimum]] = failure
-            self.status[block[near.out_of_budget]] = OUT_OF_CALLS
+            status = np.where(minimum, np.where(on_bound[block], AT_BOUND, CONVERGED), failure)
+            self.status[block] = np.where(near.out_of_budget, OUT_OF_CALLS, status)
+
+    def loss_mismatch(self, rows: np.ndarray) -> np.ndarray:
+        """Return by how much the linearisation's residual differs from the fit's, at least."""
+        return np.abs(np.sqrt(2 * self.linear.loss[rows]) - np.sqrt(2 * self.loss[rows]))
 
     def loss_is_reproduced(self, rows: np.ndarray) -> np.ndarray:
         """Tell whether the linearisation found the same loss. It does not if the model is random or mixes its rows."""
-        first, again = np.sqrt(2 * self.loss[rows]), np.sqrt(2 * self.linear.loss[rows])
-        return np.abs(again - first) <= self.model.eps**0.4 * (first + self.data.norms[rows]) + 1e-3 * first
+        residual = np.sqrt(2 * self.loss[rows])
+        tolerance = self.model.eps**0.4 * (residual + self.data.norms[rows]) + 1e-3 * residual
+        return self.loss_mismatch(rows) <= tolerance + 4 * self.model_noise[rows]

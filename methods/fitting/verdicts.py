@@ -15,36 +15,77 @@ NEGLIGIBLE_STEP = 0.01
 """A point is a minimum if the Gauss-Newton step from it is shorter than this many standard errors."""
 DAMPINGS = 10.0 ** np.arange(-12, 13, 2)
 """If that step is longer, Levenberg-Marquardt steps with these dampings are tried."""
+EXACT_RESIDUAL = 1e-12
+"""A residual of this share of the target's variation is zero for every purpose."""
 
 
 class Verdict(NamedTuple):
     minimum: np.ndarray
     active_bound: np.ndarray
     rank_deficient: np.ndarray
+    exact: np.ndarray
+
+
+class Resolution(NamedTuple):
+    """What the model's own noise hides, for each of k examples."""
+
+    residual: np.ndarray
+    """This is the norm of a change in the residual."""
+    loss: np.ndarray
+    """This is a change in the loss."""
+    negligible: np.ndarray
+    """This is a reduction that the Gauss-Newton step may predict at a minimum."""
+
+
+def is_success(status: np.ndarray) -> np.ndarray:
+    return (status == CONVERGED) | (status == AT_BOUND)
 
 
 def is_exact(data: Data, loss: np.ndarray, eps: float) -> np.ndarray:
     """Flag the fits whose residual is zero to rounding. They are minima without any further test."""
-    return (np.sqrt(2 * loss) <= eps**0.5 * data.centred_norms + 8 * eps * data.norms) & (data.samples > 0)
+    return np.sqrt(2 * loss) <= EXACT_RESIDUAL * data.centred_norms + 2 * eps * data.norms
+
+
+def resolution_of(near: Neighbourhood, linear: Linearisation) -> Resolution:
+    eps, samples, residual = near.model.eps, near.data.samples, linear.residual_norms
+    noise = 2 * linear.noise + eps * (linear.column_norms * np.abs(near.x)).sum(1)
+    # The noise is unrelated to the residual, so only a part of it changes the loss to first order.
+    loss = 8 * noise * residual / np.sqrt(samples) + 8 * eps * linear.loss + noise**2 / 2
+    variance = 2 * linear.loss / samples
+    if near.data.loss is not None:
+        variance = np.fmin(variance, near.data.loss.variance(linear.moments, 0, absolute_sigma=False))
+    statistical = NEGLIGIBLE_STEP**2 * variance / 2
+    return Resolution(noise, loss, statistical + np.minimum(loss, 100 * statistical) + noise**2 / 2)
+
+
+def active_bounds(near: Neighbourhood, linear: Linearisation, negligible: np.ndarray) -> np.ndarray:
+    """Flag the parameters, (k, d), that a bound stops before they can reduce the loss by more than `negligible`."""
+    gradient = linear.project(linear.r)
+    distance = np.where(gradient < 0, near.high - near.x, near.x - near.low)
+    scaled_distance = distance * linear.column_norms
+    blocked = (scaled_distance < np.abs(gradient)) & (scaled_distance * np.abs(gradient) <= negligible[:, None])
+    return blocked & (distance <= near.coarse_scale / 1000)  # on a plateau, a distant bound passes the first test too
 
 
 def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     """Test the Gauss-Newton step for being negligible. Where the Jacobian may mislead, trial steps decide."""
-    loss, norms = linear.loss, linear.column_norms
-    noise_floor, loss_rounding = _rounding_levels(near, linear)
-    negligible = NEGLIGIBLE_STEP**2 * loss / np.maximum(near.data.samples, 1) + loss_rounding
-    inexact = np.isfinite(loss) & (np.sqrt(2 * loss) > noise_floor)
-
-    active = _active_bounds(near, linear, negligible)
+    loss, norms, resolution = linear.loss, linear.column_norms, resolution_of(near, linear)
+    active = active_bounds(near, linear, resolution.negligible)
     movable = (norms > 0) & ~active
     left, singular, right = linear.svd(movable)
     determined = singular >= RANK_THRESHOLD
-    predicted_reduction = (linear.project(left) ** 2 * determined).sum(1) / 2
-    minimum = (predicted_reduction <= negligible) & np.isfinite(loss)
+    components = linear.project(left) * determined
+    predicted_reduction = (components**2).sum(1) / 2
+    # An error in the Jacobian turns a part of the residual into a step that is not there.
+    spurious = 2 * linear.residual_norms**2 / near.data.samples * np.where(determined, 1 / singular**2, 0).sum(1)
+    step = np.einsum("kj,kji->ki", components / np.maximum(singular, RANK_THRESHOLD), right)
+    step *= movable / np.where(movable, norms * linear.column_errors, 1)
+    inexact = np.isfinite(loss) & ~_is_nearly_exact(near, linear, resolution, predicted_reduction, step)
+    minimum = ((predicted_reduction <= resolution.negligible + spurious) | ~inexact) & np.isfinite(loss)
 
     rows = np.flatnonzero(inexact & ~minimum)
     if len(rows):
-        tolerance = 1e-9 * loss[rows] + loss_rounding[rows]
+        tolerance = 1e-9 * loss[rows] + resolution.loss[rows]
         minimum[rows] = _is_singular_minimum(near, linear.rows(rows), rows, movable[rows], tolerance)
 
     # A step in the null space reveals a saddle point, such as the one between two equal terms of a sum.
@@ -54,37 +95,35 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
         null = (right * ~determined[:, :, None]).sum(1) * movable / np.where(movable, norms * linear.column_errors, 1)
         null = null[rows] / np.nanmax(np.abs(null / near.fine_scale)[rows], axis=1, keepdims=True)
         steps = null[:, None] * np.array([0.1, -0.1, 0.01, -0.01])[:, None]
-        minimum[rows] = ~(near.losses(steps, rows) < (loss - negligible)[rows, None]).any(1)
+        lower = loss - resolution.negligible - resolution.loss
+        minimum[rows] = ~(near.losses(steps, rows) < lower[rows, None]).any(1)
 
-    # A zero column is harmless if the loss rises on both sides, or if the model does not use that parameter at all.
+    # A zero column is harmless if the loss rises around x, or if the model does not use that parameter at all.
     flat = near.free & (norms == 0) & inexact[:, None]
     rows, axes = np.nonzero(flat & minimum[:, None])
     if len(rows):
-        steps = near.model.eps**0.25 * near.coarse_scale[rows, None] * np.eye(flat.shape[1])[axes, None] * [[1], [-1]]
-        flat[rows, axes] = ~(near.losses(steps, rows) > (loss + loss_rounding)[rows, None]).all(1)
-    minimum &= ~(flat.any(1) & (flat == near.free).all(1)) & (near.data.samples > 0)
+        rises, on_bound = _rises_on_each_side(near, rows, axes, loss[rows], resolution.loss[rows])
+        flat[rows, axes], active[rows, axes] = ~rises, rises & on_bound
+    minimum &= ~(flat.any(1) & (flat == near.free).all(1))
     rows, axes = np.nonzero(flat & minimum[:, None])
     if len(rows):
-        minimum[rows[_is_plateau(near, rows, axes, loss[rows], loss_rounding[rows])]] = False
-    return Verdict(minimum, np.asarray(active.any(1)), rank_deficient | flat.any(1))
+        minimum[rows[_is_plateau(near, rows, axes, loss[rows], resolution.loss[rows])]] = False
+    return Verdict(minimum, np.asarray(active.any(1)), rank_deficient | flat.any(1), minimum & ~inexact)
 
 
-def _rounding_levels(near: Neighbourhood, linear: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-    """Return the norm of a residual, and the change in the loss, that the model's precision can explain."""
-    data, eps, size, residual = near.data, near.model.eps, np.abs(near.x), np.sqrt(2 * linear.loss)
-    output_scale = (linear.column_norms * np.maximum(size, near.magnitude)).sum(1)
-    signal = np.where(data.norms > 0, data.centred_norms, output_scale)
-    noise_floor = eps**0.5 * signal + 4 * eps * (linear.column_norms * size).sum(1)
-    return noise_floor, 8 * eps * (data.norms + residual) * residual + noise_floor**2 / 2
+def _is_nearly_exact(
+    near: Neighbourhood, linear: Linearisation, resolution: Resolution, reduction: np.ndarray, step: np.ndarray
+) -> np.ndarray:
+    """Flag the fits to data without noise that lack only their last digits. Those have no standard error to go by.
 
-
-def _active_bounds(near: Neighbourhood, linear: Linearisation, negligible: np.ndarray) -> np.ndarray:
-    """Flag the parameters, (k, d), that a bound stops before they can reduce the loss by more than `negligible`."""
-    gradient = linear.project(linear.r)
-    distance = np.where(gradient < 0, near.high - near.x, near.x - near.low)
-    scaled_distance = distance * linear.column_norms
-    blocked = (scaled_distance < np.abs(gradient)) & (scaled_distance * np.abs(gradient) <= negligible[:, None])
-    return blocked & (distance <= near.coarse_scale / 1000)  # on a plateau, a distant bound passes the first test too
+    A small residual is not enough, because noise or a whole feature may be small beside a steep baseline.
+    """
+    data, residual = near.data, linear.residual_norms
+    output_scale = (linear.column_norms * np.maximum(np.abs(near.x), near.magnitude)).sum(1)
+    is_small = residual <= near.model.eps**0.5 * np.where(data.norms > 0, data.centred_norms, output_scale)
+    is_noise_free = residual**2 - 2 * reduction <= (1e-2 * residual + 4 * resolution.residual) ** 2
+    is_close = (np.abs(step) <= 1e-3 * near.coarse_scale).all(1)
+    return (is_small & is_noise_free & is_close) | (residual <= resolution.residual)
 
 
 def _is_singular_minimum(
@@ -94,9 +133,7 @@ def _is_singular_minimum(
 
     This accepts a minimum at which the Jacobian is singular, so that the Gauss-Newton step is long.
     """
-    left, singular, right = np.linalg.svd(linear.r * movable[:, None, :])
-    steps = -((linear.project(left) * singular)[:, None] / (singular[:, None] ** 2 + DAMPINGS[:, None])) @ right
-    steps *= (movable / np.where(movable, linear.column_norms, 1))[:, None]
+    steps = linear.damped_steps(movable, DAMPINGS)
     # A single step refutes most points, which saves the calls for the other steps.
     minimum = ~(near.losses(steps[:, DAMPINGS == 1], rows)[:, 0] < linear.loss - tolerance)
     steps, tolerance, short = steps[minimum], tolerance[minimum, None], DAMPINGS > 1
@@ -104,6 +141,20 @@ def _is_singular_minimum(
     forward, backward = rise[:, : len(DAMPINGS)][:, short], rise[:, len(DAMPINGS) :]
     minimum[minimum] = ~(rise < -tolerance).any(1) & (forward > tolerance).any(1) & (backward > tolerance).any(1)
     return minimum
+
+
+def _rises_on_each_side(
+    near: Neighbourhood, rows: np.ndarray, axes: np.ndarray, loss: np.ndarray, tolerance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the parameters whose loss rises on each side that the bounds leave, and those that have only one side.
+
+    A width that enters the model squared, for one, has no slope at a minimum on its bound of zero.
+    """
+    length = near.model.eps**0.25 * near.coarse_scale[rows, axes, None]
+    room = np.stack([near.high - near.x, near.x - near.low], 2)[rows, axes]
+    steps = length[:, :, None] * np.eye(near.x.shape[1])[axes, None] * [[1], [-1]]
+    blocked = room < length / 2
+    return ((near.losses(steps, rows) > (loss + tolerance)[:, None]) | blocked).all(1), blocked.any(1)
 
 
 def _is_plateau(

@@ -37,6 +37,8 @@ class Meter:
     def __init__(self, objective: Objective, start: Tensor, allowed: float = math.inf) -> None:
         self.objective, self._history, self.clock = objective, History(to_numpy(start)), Clock(start.device)
         self.calls = self.gradient_calls = 0
+        self.calls_per_gradient = 1
+        """A point whose gradient comes from finite differences may be made to cost more than one call."""
         self._allowed = allowed
         self._pending: list[tuple[Tensor, np.ndarray, int]] = []
         """These evaluations are still on the GPU. Each is (points with their losses, examples, earlier calls)."""
@@ -75,13 +77,15 @@ class Meter:
     def evaluate(self, x: Tensor, index: np.ndarray | None, extra: Extra) -> Evaluation:
         """Simulate and count a batch. If the calls run out, record the rows that they cover and raise OutOfCalls."""
         rows = np.arange(len(x)) if index is None else index
-        if len(x) > self.calls_left:
-            if affordable := int(self.calls_left):
+        cost = self.calls_per_gradient if has_gradient(extra) else 1
+        if cost * len(x) > self.calls_left:
+            if affordable := int(self.calls_left // cost):
                 self.evaluate(x[:affordable], rows[:affordable], extra)
+            self.charge(int(self.calls_left))  # calls that buy no gradient would keep a method's loop going
             raise OutOfCalls
         result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
         self._record(x, result.loss, rows)
-        self.charge(len(x), has_gradient(extra))
+        self.charge(cost * len(x), has_gradient(extra))
         if self.advance():
             self.history.checkpoint(self.calls, self.clock.read())
         return result
