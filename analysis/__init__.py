@@ -28,7 +28,7 @@ __all__ = [
     "wall_clock",
 ]
 
-_HOMES = {
+_MODULES = {
     "Results": "results",
     "ResultsError": "errors",
     "better_equal": "statistics.comparison",
@@ -45,9 +45,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # Imported on first use: the command line and every worker import this package for its schemas alone.
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

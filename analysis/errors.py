@@ -2,4 +2,7 @@
 
 
 class ResultsError(ValueError):
-    """Results that cannot be read, compared or joined. The message names the cause."""
+    """Raised when results cannot be read, compared or joined, or when an argument of a statistic is invalid.
+
+    The message names the cause.
+    """

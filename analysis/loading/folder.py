@@ -19,23 +19,24 @@ from analysis.schema import FORMAT_VERSION
 MARKER = "jpobench.json"
 SHIPPED = Path(__file__).parents[1] / "reference"
 SHIPPED_PREFIX = "reference://"
-"""Before the name of a folder that ships with the package."""
+"""This prefix names a result folder that ships with the package."""
 
 Key = tuple[str, str, int, int]
-"""The problem label, method label, n and seed of a cell."""
+"""A cell is identified by its problem label, method label, n and seed."""
 
 
 def without_secrets(text: str) -> str:
-    """Text in which no URI holds a user name or a password."""
+    """Remove the user name and password from every URI in the text."""
     return re.sub(r"(?<=://)[^\s@/:]*:[^\s@]*@", "", text)
 
 
 @dataclass(frozen=True)
 class Folder:
+    """A folder on any pyarrow filesystem. Messages call it by its `name`, which holds no password."""
+
     filesystem: fs.FileSystem
     root: str
     name: str
-    """For messages."""
 
     @staticmethod
     def at(location: str | os.PathLike[str]) -> "Folder":
@@ -76,7 +77,7 @@ class Folder:
         return Folder(self.filesystem, self.path(relative), f"{self.name}/{relative}")
 
     def files(self, relative: str, suffix: str) -> list[str]:
-        """The sorted names of the files in a subfolder, but for those that Parquet readers also skip."""
+        """List the files with this suffix in a subfolder, sorted. Like Parquet readers, skip hidden ones."""
         try:
             found = self.filesystem.get_file_info(fs.FileSelector(self.path(relative), allow_not_found=True))
         except OSError as error:
@@ -85,9 +86,10 @@ class Folder:
         return sorted(name for name in names if name.endswith(suffix) and not name.startswith((".", "_")))
 
     def read(self, relative: str) -> bytes | None:
-        """A whole file. A stream would fetch it from an object store in pieces, with a request for each."""
+        """Return a file's content, or None if it does not exist."""
         for attempts_left in (2, 1, 0):
             try:
+                # A stream would fetch it from an object store in pieces, with a request for each.
                 with self.filesystem.open_input_file(self.path(relative)) as file:
                     return file.read()
             except (FileNotFoundError, NotADirectoryError):
@@ -98,7 +100,7 @@ class Folder:
         return None
 
     def read_json(self, relative: str) -> dict[str, Any] | None:
-        """None if the file is missing or damaged."""
+        """Return the JSON object in a file, or None if the file is missing or damaged."""
         try:
             content = json.loads(self.read(relative) or b"")
         except (json.JSONDecodeError, UnicodeDecodeError):
@@ -106,7 +108,7 @@ class Folder:
         return content if isinstance(content, dict) else None
 
     def check_format(self) -> bool:
-        """Whether this is marked as a result folder. Raises ResultsError if its format is newer than ours."""
+        """Return whether this is marked as a result folder. Raise ResultsError if its format is too new."""
         marker = self.read_json(MARKER)
         if marker is not None:
             check_version(marker.get("format_version", FORMAT_VERSION), self.name)
@@ -134,9 +136,9 @@ class Planned:
     sizes: list[int]
     seeds: list[int]
     identity: dict[str, Any]
-    """The columns of `cells` that say what is computed: names, options, budget, sources, fingerprints."""
+    """These columns of `cells` say what is computed: the names, options, budget, sources and fingerprints."""
     origins: dict[str, list[str]]
-    """For "problem" and "method": the module or plug-in file that defines it, and its class."""
+    """This maps "problem" and "method" to the module or plug-in file that defines it, and its class."""
 
     def cells(self) -> Iterator[Key]:
         return ((self.problem, self.method, n, seed) for n, seed in product(self.sizes, self.seeds))
@@ -155,23 +157,23 @@ class RunRecord:
 
 
 def read_runs(folder: Folder) -> dict[str, RunRecord]:
-    """The readable records by file name, oldest first."""
+    """Return the readable run records by file name, oldest first."""
     records = {}
     for name in folder.files("runs", ".json"):
         content = folder.read_json(f"runs/{name}") or {}
         try:
-            content["planned"] = [_filled(Planned, entry) for entry in content["planned"]]
-            records[name] = _filled(RunRecord, content)
+            content["planned"] = [_from_json(Planned, entry) for entry in content["planned"]]
+            records[name] = _from_json(RunRecord, content)
         except (KeyError, TypeError):
             continue  # a record only describes results, so they stay readable without it
     return records
 
 
-def _filled(cls: Any, content: dict[str, Any]) -> Any:
+def _from_json(cls: Any, content: dict[str, Any]) -> Any:
     return cls(**{field.name: content[field.name] for field in fields(cls)})
 
 
 def portrait_file(label: str, problem_fingerprint: str) -> str:
-    """Labels are the user's text, so they never become file names."""
+    """Return the path of a problem's portrait. It is a digest, because a label may hold any character."""
     digest = hashlib.sha256(json.dumps([label, problem_fingerprint]).encode()).hexdigest()
     return f"portraits/{digest[:16]}.parquet"

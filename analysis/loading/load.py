@@ -1,4 +1,4 @@
-"""From result folders to `Results`, and joining results that belong together."""
+"""Loading result folders as `Results`, and joining them."""
 
 import os
 import warnings
@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 
 from analysis.errors import ResultsError
-from analysis.loading.folder import Folder, portrait_file, read_runs
+from analysis.loading.folder import Folder, Key, portrait_file, read_runs
 from analysis.loading.identity import differences
 from analysis.loading.labels import hidden_settings
-from analysis.loading.parts import DamagedError, Rows, empty, keys_of, read_parts, read_table
+from analysis.loading.parts import DamagedError, Rows, empty_table, keys_of, read_parts, read_table
 from analysis.loading.unifying import unified
 from analysis.results import Results, Run
 from analysis.schema import CELL_KEY, PORTRAITS
@@ -20,10 +20,39 @@ _KEY_TYPES = {"problem": str, "method": str, "n": "int64", "seed": "int64"}
 
 
 def load(*dirs: str | os.PathLike[str]) -> Results:
-    """The results in these folders, each a local path or a pyarrow filesystem URI.
+    """Read one or more result folders, and join them.
 
-    A folder that a run is writing to gives the cells finished so far. A damaged file gives a warning,
-    and its cells count as missing. Raises ResultsError as `combine` does, and for a newer format.
+    A cell that several folders hold counts once, and a success is preferred to a failure. A folder that a run is
+    writing to gives the cells that have finished so far.
+
+    Parameters
+    ----------
+    *dirs : str or path-like
+        The folders. Each is a local path, a pyarrow filesystem URI such as "s3://bucket/results", or
+        "reference://NAME" for results that ship with the package.
+
+    Returns
+    -------
+    Results
+        The tables of all the folders.
+
+    Raises
+    ------
+    ResultsError
+        If no folder is given, or one cannot be read, holds no results or has a newer format. Also if a label stands for
+        different problems or methods in two folders, or they hold the same cell with different losses.
+
+    Warns
+    -----
+    UserWarning
+        If a file is damaged. Its cells then count as missing.
+
+    Examples
+    --------
+    >>> import analysis
+    >>> results = analysis.load("reference://hard")
+    >>> sorted(set(results.cells["problem"]))
+    ['ivim', 'lorenz96', 'seismic', 'thin-film']
     """
     if not dirs:
         raise ResultsError("name at least one result folder")
@@ -31,11 +60,7 @@ def load(*dirs: str | os.PathLike[str]) -> Results:
 
 
 def combine(*results: Results) -> Results:
-    """Several results as one. A cell that more than one holds counts once, and success beats failure.
-
-    Raises ResultsError if a label stands for different problems or methods in them, or if they
-    hold one cell with different losses.
-    """
+    """Join several results under the rules that `load` describes."""
     if not results:
         raise ResultsError("there are no results to combine")
     results = tuple(unified(results))
@@ -64,44 +89,43 @@ def combine(*results: Results) -> Results:
 
 def _load_folder(folder: Folder) -> Results:
     folder.require_results()
-    # Files copied in by hand can hold a cell again. They go to a further layer, which `combine` checks.
-    layers: list[tuple[set, list[Rows]]] = [(set(), [])]
+    # Files copied in by hand can hold a cell again. They start a new batch, which `combine` checks against the others.
+    batches: list[tuple[set[Key], list[Rows]]] = [(set(), [])]
     for part in read_parts(folder):
         if part.damage:
             _warn(folder, f"{part.damage}, so its cells count as missing; run the sweep again")
         keys = keys_of(part.rows.cells)
-        if not layers[-1][0].isdisjoint(keys):
-            layers.append((set(), []))
-        layers[-1][0].update(keys)
-        layers[-1][1].append(part.rows)
+        if not batches[-1][0].isdisjoint(keys):
+            batches.append((set(), []))
+        batch_keys, batch_rows = batches[-1]
+        batch_keys.update(keys)
+        batch_rows.append(part.rows)
     records = read_runs(folder).values()
     wanted = {key for record in records for planned in record.planned for key in planned.cells()}
-    planned = pd.DataFrame(list(wanted.union(*(keys for keys, _ in layers))), columns=CELL_KEY)
+    planned = pd.DataFrame(list(wanted.union(*(keys for keys, _ in batches))), columns=CELL_KEY)
     labels = set(planned["method"])
     removed = {plan.method for record in records for plan in record.planned} - labels
-    runs = tuple(Run(record.command, record.sweep, record.started, record.seconds) for record in records)
     theory = _readable(folder, (f"theory/{name}" for name in folder.files("theory", ".parquet")))
-    return combine(
-        *(
-            Results(
-                examples=_sorted(rows.examples.to_pandas(), "example"),
-                cells=_sorted(rows.cells.to_pandas()),
-                curves=_sorted(rows.curves.to_pandas(), "step"),
-                planned=_sorted(planned.astype(_KEY_TYPES)),
-                portraits=_portraits(folder, rows.cells),
-                theory=pa.concat_tables(theory, promote_options="default").to_pandas() if theory else None,
-                runs=runs,
-                notes=tuple(hidden_settings(removed, labels, "since removed")),
-            )
-            for rows in (Rows.joined(pieces) for _, pieces in layers)
+
+    def as_results(rows: Rows) -> Results:
+        return Results(
+            examples=_sorted(rows.examples.to_pandas(), "example"),
+            cells=_sorted(rows.cells.to_pandas()),
+            curves=_sorted(rows.curves.to_pandas(), "step"),
+            planned=_sorted(planned.astype(_KEY_TYPES)),
+            portraits=_portraits(folder, rows.cells),
+            theory=pa.concat_tables(theory, promote_options="default").to_pandas() if theory else None,
+            runs=tuple(Run(record.command, record.sweep, record.started, record.seconds) for record in records),
+            notes=tuple(hidden_settings(removed, labels, "since removed")),
         )
-    )
+
+    return combine(*(as_results(Rows.joined(rows)) for _, rows in batches))
 
 
 def _portraits(folder: Folder, cells: pa.Table) -> pd.DataFrame:
     latest = dict(zip(cells["problem"].to_pylist(), cells["problem_fingerprint"].to_pylist(), strict=True))
     tables = _readable(folder, (portrait_file(*problem) for problem in sorted(latest.items())), PORTRAITS)
-    return pa.concat_tables([empty(PORTRAITS), *tables]).to_pandas()
+    return pa.concat_tables([empty_table(PORTRAITS), *tables]).to_pandas()
 
 
 def _readable(folder: Folder, files: Iterable[str], schema: pa.Schema | None = None) -> list[pa.Table]:

@@ -15,12 +15,12 @@ from analysis.schema import CELL_KEY, CELLS, CURVES, EXAMPLES, FORMAT_VERSION, T
 
 
 class DamagedError(Exception):
-    """A file that is truncated, altered or missing."""
+    """Raised for a file that is truncated, altered or missing."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Some whole cells: their rows of the three tables."""
+    """All rows of some cells, in the three stored tables."""
 
     cells: pa.Table
     examples: pa.Table
@@ -28,7 +28,7 @@ class Rows:
 
     @staticmethod
     def joined(pieces: Iterable["Rows"]) -> "Rows":
-        pieces = list(pieces) or [Rows(*(empty(schema) for schema in (CELLS, EXAMPLES, CURVES)))]
+        pieces = list(pieces) or [Rows(**{name: empty_table(schema) for name, schema in TABLES.items()})]
         return Rows(**{name: pa.concat_tables(getattr(rows, name) for rows in pieces) for name in TABLES})
 
     def only(self, keys: Collection[Key]) -> "Rows":
@@ -44,13 +44,13 @@ class Part:
     name: str
     rows: Rows
     damage: str | None = None
-    """What is wrong with the part's files. If anything is, `rows` is empty."""
+    """This says what is wrong with the part's files. If anything is, `rows` is empty."""
     unfinished: bool = False
-    """Whether the files hold rows of a cell whose saving or removal has not ended. `rows` does not."""
+    """This is true if the files also hold rows of a half-saved or half-removed cell. `rows` leaves those out."""
 
 
-def empty(schema: pa.Schema) -> pa.Table:
-    return pa.Table.from_batches([], schema)
+def empty_table(schema: pa.Schema) -> pa.Table:
+    return pa.Table.from_batches([], schema)  # Schema.empty_table would import pandas
 
 
 def keys_of(table: pa.Table) -> list[Key]:
@@ -62,7 +62,7 @@ def _only(table: pa.Table, keys: Collection[Key]) -> pa.Table:
 
 
 def read_table(folder: Folder, relative: str, schema: pa.Schema | None = None) -> pa.Table | None:
-    """One Parquet file, in the given schema; None if it does not exist."""
+    """Read a Parquet file and cast it to the schema. Return None if it does not exist."""
     data = folder.read(relative)
     if data is None:
         return None
@@ -71,13 +71,13 @@ def read_table(folder: Folder, relative: str, schema: pa.Schema | None = None) -
         version = (file.metadata.metadata or {}).get(VERSION_KEY, str(FORMAT_VERSION).encode())
         check_version(version.decode(errors="replace"), f"{folder.name}: {relative}")
         table = file.read(use_threads=False)
-        return table if schema is None else _conformed(table, schema)
+        return table if schema is None else _cast(table, schema)
     except (OSError, pa.ArrowException, UnicodeDecodeError, KeyError):
         raise DamagedError(f"{relative} is truncated or damaged") from None
 
 
-def _conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Columns may be added within a format version: those that a file lacks are null, but for the key."""
+def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Cast to the schema. Columns that were added since the file was written become null, but the key must exist."""
     if table.schema.equals(schema):
         return table.replace_schema_metadata(schema.metadata)
     columns = [
@@ -90,7 +90,7 @@ def _conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def read_parts(folder: Folder) -> Iterator[Part]:
-    """Every part, one at a time and oldest first. Safe while a run writes to the folder."""
+    """Yield every part, oldest first. This is safe while a run writes to the folder."""
     for name in sorted({name for table in TABLES for name in folder.files(table, ".parquet")}):
         yield read_part(folder, name)
 
@@ -117,8 +117,8 @@ def _read_once(folder: Folder, name: str) -> Part:
     if len(set(keys)) != len(keys):
         raise DamagedError(f"cells/{name} holds a cell twice")
     counts = Counter(keys_of(examples))
-    for key, status in zip(keys, cells["status"].to_pylist(), strict=True):
-        if counts[key] != (key[2] if status == "ok" else 0):
+    for key, n, status in zip(keys, cells["n"].to_pylist(), cells["status"].to_pylist(), strict=True):
+        if counts[key] != (n if status == "ok" else 0):
             raise DamagedError(f"examples/{name} does not hold the examples that cells/{name} describes")
     rows = Rows(cells, examples, curves)
     if (counts.keys() | set(keys_of(curves))) - set(keys):

@@ -1,5 +1,1 @@
-"""The figures that the paper published, as data, and ours beside them."""
-
-CREDIT = (
-    "Philipp Holl and Nils Thuerey, The Unreasonable Effectiveness of Solving Inverse Problems with Neural Networks"
-)
+"""The figures and claims that the paper published, and the comparison of our results with them."""

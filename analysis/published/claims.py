@@ -1,25 +1,24 @@
-"""The paper's claims, each with what we measure for it and where that has to lie."""
+"""The paper's claims, each with what we measure for it, and the verdict on each."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from analysis.published.agreement import THRESHOLD
-from analysis.published.evidence import Evidence, evidence_by_problem, growth, log_ratio, mean, slope
-from analysis.published.setup import GRIDS
+from analysis.published.measures import ProblemResults, mean, results_by_problem, scaling_exponent, slope
+from analysis.published.setup import PAPER_SWEEPS
 from analysis.results import Results
 from analysis.statistics.intervals import Estimate, margins
 
-HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
+HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "cannot tell"
 PERCENT, POINTS, RATIO, POWER = "%", "points", "ratio", "power"
-"""Shares and their differences are given times 100. A ratio is averaged as its logarithm."""
-TOGETHER = {"all four": {}, "all four, second readings": {"ks": "ks-wide", "fluid": "fluid-strong"}}
-"""The means over the paper's problems, each with the labels that stand in for a problem's name."""
-COLUMNS = [
+"""These are the units. Shares and their differences are given times 100, and a ratio is averaged as its logarithm."""
+_AVERAGES = {"all four": {}, "all four, second readings": {"ks": "ks-wide", "fluid": "fluid-strong"}}
+"""Each mean over the paper's four problems has a title, and the labels that it uses in place of a problem's name."""
+_COLUMNS = [
     *["claim", "problem", "paper", "ours", "low", "high", "verdict"],
     *["measure", "unit", "holds_from", "holds_to", "seeds", "gaps"],
 ]
@@ -27,34 +26,33 @@ COLUMNS = [
 
 @dataclass(frozen=True)
 class Claim:
+    """A claim holds if the 95% interval of the mean of `by_seed` lies within `region`."""
+
     text: str
-    paper: str
-    measure: str
+    paper: str  # what the paper reports
+    measure: str  # what `by_seed` computes, in words
     unit: str
     region: tuple[float, float]
-    by_seed: Callable[[Evidence], pd.Series]
-    on: tuple[str, ...] = ()
-    """The problems on which it is judged one by one."""
-    together: bool = False
-    methods: tuple[str, ...] = ("jpo", "bfgs")
-    """Those whose cells it rests on."""
-    timed: bool = False
-    """Seconds can be compared only on one kind of machine."""
+    by_seed: Callable[[ProblemResults], pd.Series]
+    problems: tuple[str, ...] = ()  # it is judged on each of these
+    averaged: bool = False  # whether it is judged on the mean over the paper's problems
+    methods: tuple[str, ...] = ("jpo", "bfgs")  # a gap in the cells of these leaves it undecided
+    timed: bool = False  # whether it compares seconds, which needs one kind of machine
 
 
 def _near(percent: float) -> tuple[float, float]:
     return percent - 100 * THRESHOLD, percent + 100 * THRESHOLD
 
 
-def _average(text: str, percent: float, measure: str, source: str = "", **how: str) -> Claim:
-    def by_seed(cells: Evidence) -> pd.Series:
-        return mean(cells.outcome("jpo", **how))
+def _average(text: str, percent: float, measure: str, source: str = "", **options: str) -> Claim:
+    def by_seed(cells: ProblemResults) -> pd.Series:
+        return mean(cells.outcome("jpo", **options))
 
-    return Claim(text, f"{percent}%{source}", measure, PERCENT, _near(percent), by_seed, together=True)
+    return Claim(text, f"{percent}%{source}", measure, PERCENT, _near(percent), by_seed, averaged=True)
 
 
 def _gradient_descent(text: str, baseline: str) -> Claim:
-    def by_seed(cells: Evidence) -> pd.Series:
+    def by_seed(cells: ProblemResults) -> pd.Series:
         # The claim is about which minimum is found, so two runs that end in the same one are a tie.
         return mean(cells.outcome("gd", baseline=baseline, ties="tolerance"))
 
@@ -64,28 +62,19 @@ def _gradient_descent(text: str, baseline: str) -> Claim:
     )
 
 
-def _mean_loss(text: str, stage: str) -> Claim:
-    def by_seed(cells: Evidence) -> pd.Series:
-        return mean(log_ratio(cells.mean_loss("jpo", stage), cells.mean_loss("bfgs", "final")))
+def _mean_loss(text: str, column: str) -> Claim:
+    def by_seed(cells: ProblemResults) -> pd.Series:
+        return mean(cells.log_ratio(("jpo", column), ("bfgs", "loss")))
 
     return Claim(text, "higher", "JPO's mean loss over BFGS's", RATIO, (1, inf), by_seed, ("fluid",))
 
 
-def _supervised(n: int, percent: int) -> Claim:
-    def by_seed(cells: Evidence) -> pd.Series:
-        return mean(cells.outcome("supervised", "better"), n, n)
+def _beats_bfgs_at(n: int, percent: int, problem: str, method: str, subject: str, outcome: str) -> Claim:
+    def by_seed(cells: ProblemResults) -> pd.Series:
+        return mean(cells.outcome(method, outcome), n, n)
 
-    text = f"Refined supervised training beats BFGS at N={n}"
-    return Claim(
-        text,
-        f"{percent}%",
-        "share better",
-        PERCENT,
-        _near(percent),
-        by_seed,
-        ("fluid",),
-        methods=("supervised", "bfgs"),
-    )
+    text, measure = f"Refined {subject} beats BFGS at N={n}", {"better": "share better", "score": "score"}[outcome]
+    return Claim(text, f"{percent}%", measure, PERCENT, _near(percent), by_seed, (problem,), methods=(method, "bfgs"))
 
 
 CLAIMS = (
@@ -105,8 +94,8 @@ CLAIMS = (
         POINTS,
         (0, inf),
         lambda cells: slope(cells.outcome("jpo")),
-        tuple(GRIDS),
-        together=True,
+        tuple(PAPER_SWEEPS),
+        averaged=True,
     ),
     Claim(
         "JPO's training time grows less than linearly with N",
@@ -114,8 +103,8 @@ CLAIMS = (
         "the power of N that the seconds follow",
         POWER,
         (-inf, 1),
-        lambda cells: growth(cells.cost("jpo", "fit_seconds")),
-        tuple(GRIDS),
+        lambda cells: scaling_exponent(cells.column("jpo", "fit_seconds")),
+        tuple(PAPER_SWEEPS),
         methods=("jpo",),
         timed=True,
     ),
@@ -127,7 +116,7 @@ CLAIMS = (
         "JPO's share solved less BFGS's",
         POINTS,
         _near(0),
-        lambda cells: mean(cells.solved("jpo") - cells.solved("bfgs"), most=32),
+        lambda cells: mean(cells.column("jpo", "solved") - cells.column("bfgs", "solved"), max_n=32),
         ("billiards",),
     ),
     Claim(
@@ -136,7 +125,7 @@ CLAIMS = (
         "share solved",
         PERCENT,
         (_near(100)[0], inf),
-        lambda cells: mean(cells.solved("jpo"), least=64),
+        lambda cells: mean(cells.column("jpo", "solved"), min_n=64),
         ("billiards",),
         methods=("jpo",),
     ),
@@ -146,79 +135,61 @@ CLAIMS = (
         "the refinement's calls over BFGS's",
         RATIO,
         (-inf, 1),
-        lambda cells: mean(log_ratio(cells.cost("jpo", "refine_calls"), cells.cost("bfgs", "forward_calls"))),
+        lambda cells: mean(cells.log_ratio(("jpo", "refine_calls"), ("bfgs", "forward_calls"))),
         ("ks",),
     ),
-    Claim(
-        "Refined JPO beats BFGS at N=256",
-        "65%",
-        "score",
-        PERCENT,
-        _near(65),
-        lambda cells: mean(cells.outcome("jpo"), 256, 256),
-        ("ks",),
-    ),
-    _mean_loss("Unrefined JPO has a higher mean loss than BFGS", "fit"),
-    _mean_loss("Refined JPO has a higher mean loss than BFGS", "final"),
+    _beats_bfgs_at(256, 65, "ks", "jpo", "JPO", "score"),
+    _mean_loss("Unrefined JPO has a higher mean loss than BFGS", "fit_loss"),
+    _mean_loss("Refined JPO has a higher mean loss than BFGS", "loss"),
     Claim(
         "JPO is faster than BFGS on one example at a time, at N=256",
         "18 times, with JPO on a GPU",
         "that BFGS's seconds over JPO's",
         RATIO,
         (18 / 2, inf),
-        lambda cells: mean(log_ratio(cells.cost("bfgs-sequential", "seconds"), cells.cost("jpo", "seconds")), 256, 256),
+        lambda cells: mean(cells.log_ratio(("bfgs-sequential", "seconds"), ("jpo", "seconds")), 256, 256),
         ("ks",),
         methods=("jpo", "bfgs-sequential"),
         timed=True,
     ),
-    _supervised(16, 64),
-    _supervised(64, 73),
-    _supervised(128, 72),
+    _beats_bfgs_at(16, 64, "fluid", "supervised", "supervised training", "better"),
+    _beats_bfgs_at(64, 73, "fluid", "supervised", "supervised training", "better"),
+    _beats_bfgs_at(128, 72, "fluid", "supervised", "supervised training", "better"),
 )
 
 
 def judge_claims(results: Results) -> pd.DataFrame:
-    """One row for each claim and problem that the results cover."""
-    evidence = evidence_by_problem(results, set(GRIDS))
-    rows = [
-        {"problem": label, **_judged(claim, findings)}
-        for claim in CLAIMS
-        for label, findings in _findings(claim, evidence)
-    ]
-    return pd.DataFrame(rows, columns=COLUMNS)
+    """Return a row with the verdict for each claim and problem that the results cover."""
+    problems = results_by_problem(results)
+    return pd.DataFrame([row for claim in CLAIMS for row in _judge(claim, problems)], columns=_COLUMNS)
 
 
 def verdict(low: float, high: float, region: tuple[float, float]) -> str:
-    """An unknown interval tells nothing."""
+    """Say whether an interval lies inside the region, outside it, or neither. One with NaN ends is undecided."""
     if region[0] < low and high < region[1]:
         return HOLDS
-    return FAILS if high < region[0] or low > region[1] else OPEN
+    return FAILS if high < region[0] or low > region[1] else UNDECIDED
 
 
-class _Finding(NamedTuple):
-    estimate: Estimate
-    gaps: int
-
-
-def _findings(claim: Claim, evidence: dict[tuple[str, str], Evidence]) -> Iterator[tuple[str, list[_Finding]]]:
-    found = {}
-    for (name, label), cells in evidence.items():
-        applies = (claim.together or name in claim.on) and not (claim.timed and cells.machines(claim.methods) > 1)
+def _judge(claim: Claim, problems: dict[tuple[str, str], ProblemResults]) -> Iterator[dict[str, object]]:
+    estimates, gaps = {}, {}
+    for (name, label), cells in problems.items():
+        applies = (claim.averaged or name in claim.problems) and not (claim.timed and cells.machines(claim.methods) > 1)
         if applies and len(values := claim.by_seed(cells).to_numpy()):
             with np.errstate(invalid="ignore"):
-                spread = np.array([[values.var() / len(values)]])
+                variance = np.array([[values.var() / len(values)]])
             examples = len(values) * int(cells.cells["n"].max())
-            estimate = Estimate(np.array([values.mean()]), spread, len(values), examples)
-            found[name, label] = _Finding(estimate, int(cells.gaps.isin(claim.methods).sum()))
-    yield from ((label, [finding]) for (name, label), finding in found.items() if name in claim.on)
-    for title, labels in TOGETHER.items() if claim.together else ():
-        keys = [(name, labels.get(name, name)) for name in GRIDS]
-        if all(key in found for key in keys):
-            yield title, [found[key] for key in keys]
+            estimates[name, label] = Estimate(np.array([values.mean()]), variance, len(values), examples)
+            gaps[name, label] = int(cells.gaps.isin(claim.methods).sum())
+            if name in claim.problems:
+                yield _row(claim, label, [estimates[name, label]], gaps[name, label])
+    for title, labels in _AVERAGES.items():
+        keys = [(name, labels.get(name, name)) for name in PAPER_SWEEPS]
+        if claim.averaged and all(key in estimates for key in keys):
+            yield _row(claim, title, [estimates[key] for key in keys], sum(gaps[key] for key in keys))
 
 
-def _judged(claim: Claim, findings: list[_Finding]) -> dict[str, object]:
-    estimates, gaps = [finding.estimate for finding in findings], sum(finding.gaps for finding in findings)
+def _row(claim: Claim, problem: str, estimates: list[Estimate], gaps: int) -> dict[str, object]:
     with np.errstate(all="ignore"):
         middle, (margin,) = np.mean([estimate.mean[0] for estimate in estimates]), margins(estimates)
         values = np.array([middle, middle - margin, middle + margin])
@@ -226,12 +197,13 @@ def _judged(claim: Claim, findings: list[_Finding]) -> dict[str, object]:
     ours, low, high = shown[claim.unit].tolist()
     return {
         "claim": claim.text,
+        "problem": problem,
         "paper": claim.paper,
         "ours": ours,
         "low": low,
         "high": high,
         # The cells that fail are seldom a fair sample.
-        "verdict": OPEN if gaps else verdict(low, high, claim.region),
+        "verdict": UNDECIDED if gaps else verdict(low, high, claim.region),
         "seeds": min(estimate.seeds for estimate in estimates),
         "gaps": gaps,
         "measure": claim.measure,

@@ -1,4 +1,4 @@
-"""The paper's grid and stated constants, and where a sweep departs from them."""
+"""The paper's sizes, seeds and stated constants, and where a sweep departs from them."""
 
 import json
 from dataclasses import dataclass
@@ -7,23 +7,23 @@ import pandas as pd
 
 from analysis.results import Results
 from analysis.statistics.costs import NO_BUDGET, costs_by_cell
-from analysis.statistics.ranking import number_ranges
+from analysis.text import counted, number_ranges
 
 NETWORK_METHODS = ("jpo", "supervised", "neural-adjoint")
 
 
 @dataclass(frozen=True)
-class Grid:
+class PaperSweep:
     sizes: tuple[int, ...]
     seeds: int
 
 
 _DOUBLING = (2, 4, 8, 16, 32, 64, 128, 256)
-GRIDS = {
-    "wave-packet": Grid(_DOUBLING, 5),
-    "billiards": Grid(_DOUBLING, 4),
-    "ks": Grid(_DOUBLING, 10),
-    "fluid": Grid((4, 8, 32, 128), 4),
+PAPER_SWEEPS = {
+    "wave-packet": PaperSweep(_DOUBLING, 5),
+    "billiards": PaperSweep(_DOUBLING, 4),
+    "ks": PaperSweep(_DOUBLING, 10),
+    "fluid": PaperSweep((4, 8, 32, 128), 4),
 }
 
 # Only what the paper states. Its other constants are unknown, so no value can be said to differ.
@@ -57,17 +57,16 @@ def _method_options(problem: str, method: str) -> dict[str, object]:
 
 
 def departures(results: Results) -> list[str]:
-    """One sentence for each of the paper's problems on which the finished cells depart from its set-up."""
+    """Return a sentence for each of the paper's problems on which the finished cells depart from its set-up."""
     cells = costs_by_cell(results)
-    cells = cells[cells["problem_name"].isin(GRIDS) & cells["method_name"].isin([*NETWORK_METHODS, "bfgs"])]
+    cells = cells[cells["problem_name"].isin(PAPER_SWEEPS) & cells["method_name"].isin([*NETWORK_METHODS, "bfgs"])]
     sentences = []
     for (problem, name), group in cells.groupby(["problem", "problem_name"]):
-        found = {"": _differing(group["problem_options"], _PROBLEM_OPTIONS[name])}
+        points, found = _differing_options(group["problem_options"], _PROBLEM_OPTIONS[name]), {}
         for (method, method_name), rows in group.groupby(["method", "method_name"]):
             budgets = [f"a budget of {budget} calls" for budget in sorted(set(rows["budget"]) - {NO_BUDGET})]
-            options = _differing(rows["method_options"], _method_options(name, method_name))
-            found[method] = [*_other_grid(rows, GRIDS[name]), *budgets, *options]
-        points = found.pop("")
+            options = _differing_options(rows["method_options"], _method_options(name, method_name))
+            found[method] = [*_differing_sizes_and_seeds(rows, PAPER_SWEEPS[name]), *budgets, *options]
         for point in dict.fromkeys(point for each in found.values() for point in each):
             methods = [method for method in found if point in found[method]]
             points.append(point if len(methods) == len(found) else f"{point} for {', '.join(methods)}")
@@ -76,18 +75,18 @@ def departures(results: Results) -> list[str]:
     return sentences
 
 
-def _other_grid(cells: pd.DataFrame, grid: Grid) -> list[str]:
+def _differing_sizes_and_seeds(cells: pd.DataFrame, sweep: PaperSweep) -> list[str]:
     seeds = cells.groupby("n")["seed"].nunique()
     points = []
-    if tuple(seeds.index) != grid.sizes:
-        points.append(f"N = {number_ranges(seeds.index)} (paper: {number_ranges(grid.sizes)})")
-    if (seeds != grid.seeds).any():
-        count = str(seeds.min()) if seeds.min() == seeds.max() else f"{seeds.min()} to {seeds.max()}"
-        points.append(f"{count} seed{'s' * (count != '1')} (paper: {grid.seeds})")
+    if tuple(seeds.index) != sweep.sizes:
+        points.append(f"N = {number_ranges(seeds.index)} (paper: {number_ranges(sweep.sizes)})")
+    if (seeds != sweep.seeds).any():
+        count = counted(seeds.min(), "seed") if seeds.nunique() == 1 else f"{seeds.min()} to {seeds.max()} seeds"
+        points.append(f"{count} (paper: {sweep.seeds})")
     return points
 
 
-def _differing(stored: pd.Series, stated: dict[str, object]) -> list[str]:
+def _differing_options(stored: pd.Series, stated: dict[str, object]) -> list[str]:
     used = [json.loads(text) for text in sorted(set(stored.dropna()))]
     return [
         f"{name} = {'default' if options[name] is None else options[name]} (paper: {value})"

@@ -3,13 +3,15 @@
 from pathlib import Path
 
 from analysis.errors import ResultsError
-from analysis.report.contents import Rules, assemble
-from analysis.report.folder import publish
+from analysis.report.contents import assemble
+from analysis.report.folder import write_files
 from analysis.report.page import render_page
+from analysis.report.structure import Picture
 from analysis.results import Results
 from analysis.statistics.comparison import check_ties
-from analysis.statistics.coverage import baseline_advice, coverage, finished
-from analysis.tables.formats import to_csv, to_latex, to_markdown
+from analysis.statistics.coverage import coverage, finished, missing_baseline_message
+from analysis.tables.formats import to_csv, to_markdown
+from analysis.tables.latex import to_latex
 
 __all__ = ["write_report"]
 
@@ -28,15 +30,16 @@ def write_report(
         raise ResultsError("there are no results to report; `jpobench run` makes them")
     # A baseline that failed or is still to run makes a partial sweep, which gets a report that says so.
     if len(finished(results)) and baseline not in set(planned["method"]):
-        raise ResultsError(str(baseline_advice(results, baseline)))
-    report = assemble(results, Rules(baseline, ties, solved))
+        raise ResultsError(str(missing_baseline_message(results, baseline)))
+    report = assemble(results, baseline, ties, solved)
     files = {}
     for chapter in report.chapters:
-        for table in chapter.tables:
-            for suffix, write in (("csv", to_csv), ("md", to_markdown), ("tex", to_latex)):
-                files[f"{table.name}.{suffix}"] = write(table).encode()
-        for picture in chapter.pictures:
-            files[f"{picture.name}.png"], files[f"{picture.name}.pdf"] = picture.png, picture.pdf
+        for part in chapter.parts:
+            if isinstance(part, Picture):
+                files[f"{part.name}.png"], files[f"{part.name}.pdf"] = part.png, part.pdf
+            else:
+                for suffix, convert in (("csv", to_csv), ("md", to_markdown), ("tex", to_latex)):
+                    files[f"{part.name}.{suffix}"] = convert(part).encode()
     files["index.html"] = render_page(report).encode(errors="replace")
-    publish(files, Path(out))
+    write_files(files, Path(out))
     return Path(out) / "index.html"

@@ -1,15 +1,16 @@
 """Writing a report's files into a folder that may also hold the user's."""
 
-import os
 from pathlib import Path
 
+from analysis.atomic import write_atomically
 from analysis.errors import ResultsError
 
 MANIFEST = ".jpobench-report"
-"""Lists the files that the last report made, one a line. No other file is ever replaced or removed."""
+"""This file lists the files that the last report made, one a line. No other file is ever replaced or removed."""
 
 
-def publish(files: dict[str, bytes], out: Path) -> None:
+def write_files(files: dict[str, bytes], out: Path) -> None:
+    """Write the files by name, and remove those of an earlier report that are not among them."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         present = {path.name for path in out.iterdir()}
@@ -19,10 +20,10 @@ def publish(files: dict[str, bytes], out: Path) -> None:
                 f"{out / foreign[0]} was not made by a report and would be overwritten; "
                 "move it, or choose another folder with --out"
             )
-        # Claimed before they are written, so that the next report can finish an interrupted one's work.
+        # Listed before they are written, so that the next report can finish an interrupted one's work.
         _write_manifest(out, ours | set(files))
         for name, content in files.items():
-            _write(out / name, content)
+            write_atomically(out / name, content)
         for name in present & ours - set(files):
             (out / name).unlink()
         _write_manifest(out, set(files))
@@ -33,13 +34,4 @@ def publish(files: dict[str, bytes], out: Path) -> None:
 
 
 def _write_manifest(out: Path, names: set[str]) -> None:
-    _write(out / MANIFEST, "".join(f"{name}\n" for name in sorted(names)).encode())
-
-
-def _write(path: Path, content: bytes) -> None:
-    partial = path.with_name(f"{MANIFEST}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_atomically(out / MANIFEST, "".join(f"{name}\n" for name in sorted(names)).encode())

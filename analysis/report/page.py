@@ -5,13 +5,9 @@ from base64 import b64encode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from analysis.report.chapters import Picture, Report
-from analysis.tables.table import GAP_MARK, Section, Table, printable
-
-MOST_ROWS = 300
-OPEN_ROWS = 30
-"""A longer table is folded at first."""
-MOST_RUNS = 50
+from analysis.report.structure import Picture, Report
+from analysis.tables.numbers import GAP_MARK
+from analysis.text import printable
 
 
 def render_page(report: Report) -> str:
@@ -28,16 +24,6 @@ def render_page(report: Report) -> str:
         "anchor": lambda title: re.sub(r"\W+", "-", title.lower()),
         "colour": lambda label: report.colours.get(label.removesuffix(f" {GAP_MARK}")),
         "printable": printable,
-        "first_sections": _first_sections,
     }
     page = environment.get_template("page.html.jinja")
-    return page.render(report=report, most_rows=MOST_ROWS, open_rows=OPEN_ROWS, most_runs=MOST_RUNS)
-
-
-def _first_sections(table: Table) -> list[Section]:
-    sections, room = [], MOST_ROWS
-    for section in table.sections:
-        if room > 0:
-            sections.append(Section(section.title, section.rows[:room]))
-        room -= len(section.rows)
-    return sections
+    return page.render(report=report, max_rows=300, max_unfolded_rows=30, max_runs=50)

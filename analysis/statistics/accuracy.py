@@ -1,13 +1,14 @@
-"""How far the parameters are from the truth: of the fits, and of a network's predictions for new examples."""
+"""How far the parameters are from the truth: those of the fits, and a network's predictions for new examples."""
 
 import numpy as np
 import pandas as pd
 
 from analysis.loading.identity import is_built_in
+from analysis.metrics import normalised_rmse
 from analysis.results import Results
 from analysis.schema import CELL_KEY
-from analysis.statistics.averages import ALL, ROW_KEY, attach, over_seeds, sum_counts
-from analysis.statistics.coverage import check_comparable, count_gaps, coverage, finished, in_order
+from analysis.statistics.averages import ROW_KEY, SIZE_KEY, stack_stages, summarise
+from analysis.statistics.coverage import GAPS, check_comparable, coverage, finished, in_order, with_lacking
 
 FIRST_RELEASE_RANGES = {
     "wave-packet": ([26], [230], [128]),
@@ -15,79 +16,128 @@ FIRST_RELEASE_RANGES = {
     "fluid": ([20, -5, 0], [80, 5, 10], [50, 0, 5]),
     "robotic-arm": ([-1, -2, -2, -2], [1, 2, 2, 2], [0, 0, 0, 0]),
 }
-"""Low, high and start, which that release did not store."""
-PREDICTIONS = {"unseen_loss": "loss", "unseen_error": "error", "seen_loss": "seen_loss", "seen_error": "seen_error"}
-
-
-def errors(results: Results) -> pd.DataFrame:
-    """Each example's `fit_error`, `error` and `blind`, where its truth and its problem's ranges are known."""
-    check_comparable(results)
-    examples = in_order(
-        results.examples[[*CELL_KEY, "example", "fit_x", "x", "truth"]].dropna(subset="truth"), "example"
-    )
-    parts = [examples.iloc[:0][[*CELL_KEY, "example"]].assign(fit_error=0.0, error=0.0, blind=0.0)]
-    for problem, (low, high, start) in _ranges(results).items():
-        rows = examples[examples["problem"] == problem]
-        if len(rows):
-            points = {"fit_error": np.stack(rows["fit_x"]), "error": np.stack(rows["x"]), "blind": start}
-            truth = np.stack(rows["truth"])
-            with np.errstate(over="ignore"):
-                distances = {name: np.sqrt((((x - truth) / (high - low)) ** 2).mean(1)) for name, x in points.items()}
-            parts.append(rows[[*CELL_KEY, "example"]].assign(**distances))
-    return in_order(pd.concat(parts[1:] or parts), "example")
-
-
-def errors_by_cell(results: Results) -> pd.DataFrame:
-    return errors(results).groupby(CELL_KEY, as_index=False)[["fit_error", "error", "blind"]].mean()
+"""The first release did not store `low`, `high` and `start`. These are their values for its problems."""
+_COUNTS = [*GAPS, "lacking"]
 
 
 def parameter_error(results: Results) -> pd.DataFrame:
-    """The root mean square over parameters of (x - truth) / range, as a mean over examples and then seeds.
+    """Compute how far each method's answers are from the true parameters.
 
-    One row per (problem, method, n, stage), with n = "all" for the mean over sizes. `blind` is the same for the
-    start. Problems with no truth are left out, and `lacking` counts cells that were stored without ranges.
+    An example's error is the root mean square, over its parameters, of (x - truth) / (high - low). It is averaged
+    over the examples of each finished cell, and then over seeds. Problems with no truth are left out.
+
+    Parameters
+    ----------
+    results : Results
+        The results, from `load`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each problem, method, size and stage, with these columns:
+
+        - `problem`, `method`: the labels.
+        - `n`: the size, or "all" for the mean over sizes.
+        - `stage`: "fit" before the method's refinement, or "final" after it.
+        - `error`: the mean parameter error.
+        - `blind`: the same for the problem's start, which is the error of doing nothing.
+        - `standard_error`: the error of the mean `error` over seeds, as in `better_equal`.
+        - `seeds`: the number of seeds behind the means.
+        - `failed`, `missing`: the numbers of cells that failed or timed out, and that were not run.
+        - `lacking`: the number of finished cells that are left out because their problem's ranges were not stored.
+
+    Raises
+    ------
+    ResultsError
+        If one label stands for different problems.
+
+    Examples
+    --------
+    >>> import analysis
+    >>> table = analysis.parameter_error(analysis.load("reference://hard"))
+    >>> rows = table.query("problem == 'ivim' and method == 'supervised' and n == 'all'")
+    >>> rows.set_index("stage")["error"].round(2).to_dict()
+    {'fit': 0.12, 'final': 0.12}
     """
-    per_cell = errors_by_cell(results)
+    per_cell, cells = errors_by_cell(results), coverage(results)
     with_truth = set(results.examples.dropna(subset="truth")["problem"])
-    rows = gaps_and_lacks(results, per_cell, with_truth)
-    stages = []
-    for stage, column in (("fit", "fit_error"), ("final", "error")):
-        values = per_cell[[*CELL_KEY, "blind"]].assign(error=per_cell[column])
-        stages.append(attach(rows, over_seeds(values, ["error", "blind"])).assign(stage=stage))
-    table = pd.concat(stages).sort_index(kind="stable").reset_index(drop=True)
-    columns = [*ROW_KEY, "n", "stage", "error", "blind", "error_error", "seeds", "failed", "missing", "lacking"]
-    return table[columns].rename(columns={"error_error": "standard_error"})
+    cells = with_lacking(cells[cells["problem"].isin(with_truth)], per_cell)
+    stages = {"fit": per_cell.assign(error=per_cell["fit_error"]), "final": per_cell}
+    table = stack_stages({stage: summarise(cells, _COUNTS, rows, ["error", "blind"]) for stage, rows in stages.items()})
+    return table.drop(columns="blind_error").rename(columns={"error_error": "standard_error"})
 
 
 def generalisation(results: Results) -> pd.DataFrame:
-    """The median `loss` and mean `error` of each trained network on fresh examples, per (problem, method, n).
+    """Compute how well each trained network predicts examples that it has not seen.
 
-    `seen_loss` and `seen_error` are those on the cell's own examples. All are means over seeds. `lacking` counts
-    cells whose network was not scored.
+    When a cell ends, its network predicts the parameters of 64 fresh examples, with no refinement. This function
+    averages the stored scores over seeds. Methods that train no network are left out.
+
+    Parameters
+    ----------
+    results : Results
+        The results, from `load`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each problem, method and size, with these columns:
+
+        - `problem`, `method`, `n`: the labels and the size.
+        - `loss`, `error`: the median loss and the mean parameter error of the predictions for fresh examples.
+        - `seen_loss`, `seen_error`: the same for the cell's own examples.
+        - `blind`: the parameter error of the problem's start. All errors are NaN if the problem has no truth.
+        - `seeds`: the number of seeds behind the means.
+        - `failed`, `missing`: the numbers of cells that failed or timed out, and that were not run.
+        - `lacking`: the number of finished cells whose network was not scored.
+
+    Raises
+    ------
+    ResultsError
+        If one label stands for different problems.
+
+    Examples
+    --------
+    >>> import analysis
+    >>> table = analysis.generalisation(analysis.load("reference://hard"))
+    >>> rows = table.query("problem == 'ivim' and method == 'jpo'")
+    >>> rows.set_index("n")["error"].round(2).to_dict()
+    {256: 0.16, 2048: 0.16}
     """
-    cells = finished(results)
+    cells, scores = finished(results), ["unseen_loss", "unseen_error", "seen_loss", "seen_error"]
     has_layers = np.array([change is not None and len(change) > 0 for change in cells["weight_change"]], dtype=bool)
-    trained = cells[has_layers | cells["unseen_loss"].notna()]
-    scored = trained.dropna(subset="unseen_loss")[[*CELL_KEY, *PREDICTIONS]].rename(columns=PREDICTIONS)
-    rows = gaps_and_lacks(results, scored, set(trained["problem"])).merge(trained[ROW_KEY].drop_duplicates())
-    groups = scored.astype(dict.fromkeys(PREDICTIONS.values(), float)).groupby([*ROW_KEY, "n"])
-    means = groups[list(PREDICTIONS.values())].mean().assign(seeds=groups.size()).reset_index()
-    blind = errors_by_cell(results).groupby([*ROW_KEY, "n"], as_index=False)["blind"].mean().astype({"n": object})
-    table = attach(rows[rows["n"] != ALL], means).merge(blind, how="left", on=[*ROW_KEY, "n"])
-    return table[[*ROW_KEY, "n", *PREDICTIONS.values(), "blind", "seeds", "failed", "missing", "lacking"]]
+    networks = cells.loc[has_layers | cells["unseen_loss"].notna(), ROW_KEY].drop_duplicates()
+    scored = cells.dropna(subset="unseen_loss").astype(dict.fromkeys(scores, float))
+    table = with_lacking(coverage(results).merge(networks), scored).groupby(SIZE_KEY)[_COUNTS].sum()
+    table = table.join(scored.groupby(SIZE_KEY)[scores].mean())
+    table = table.join(errors_by_cell(results).groupby(SIZE_KEY)["blind"].mean())
+    table["seeds"] = scored.groupby(SIZE_KEY).size().reindex(table.index, fill_value=0)
+    table = table[[*scores, "blind", "seeds", *_COUNTS]].reset_index().astype({"n": object})
+    return table.rename(columns={"unseen_loss": "loss", "unseen_error": "error"})
 
 
-def gaps_and_lacks(results: Results, having: pd.DataFrame, problems: set[str]) -> pd.DataFrame:
-    """The counts of `failed` and `missing` cells on these problems, and of those `lacking` from `having`."""
-    cells = coverage(results)
-    cells = cells[cells["problem"].isin(problems)]
-    has = pd.MultiIndex.from_frame(cells[CELL_KEY]).isin(pd.MultiIndex.from_frame(having[CELL_KEY]))
-    counts = count_gaps(cells, CELL_KEY).assign(lacking=(cells["status"] == "ok").to_numpy() & ~has)
-    return sum_counts(counts, ["failed", "missing", "lacking"])
+def errors_by_example(results: Results) -> pd.DataFrame:
+    """Return the `fit_error`, `error` and `blind` of each example whose truth and parameter ranges are known."""
+    check_comparable(results)
+    ranges = _ranges(results)
+    examples = results.examples[results.examples["problem"].isin(ranges)].dropna(subset="truth")
+    examples = in_order(examples[[*CELL_KEY, "example", "fit_x", "x", "truth"]], "example")
+    errors = examples[[*CELL_KEY, "example"]].assign(fit_error=np.nan, error=np.nan, blind=np.nan)
+    for problem, rows in examples.groupby("problem"):
+        low, high, start = ranges[problem]
+        fit, final, truth = (np.stack(rows[column]) for column in ("fit_x", "x", "truth"))
+        with np.errstate(over="ignore"):
+            for column, x in {"fit_error": fit, "error": final, "blind": start}.items():
+                errors.loc[rows.index, column] = normalised_rmse(x, truth, low, high)
+    return errors
+
+
+def errors_by_cell(results: Results) -> pd.DataFrame:
+    return errors_by_example(results).groupby(CELL_KEY, as_index=False)[["fit_error", "error", "blind"]].mean()
 
 
 def _ranges(results: Results) -> dict[str, np.ndarray]:
-    """One cell that has them speaks for all of its problem."""
+    """Return each problem's low, high and start, from any of its cells that stored them."""
     ranges = {}
     for problem, cells in finished(results).groupby("problem"):
         stored, first = cells.dropna(subset="low"), cells.iloc[0]

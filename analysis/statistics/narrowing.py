@@ -1,27 +1,28 @@
-"""A part of the results."""
+"""Subsets of the results. The cells that a subset leaves out still count towards the lowest known losses."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+
+import pandas as pd
 
 from analysis.errors import ResultsError
 from analysis.loading.labels import chosen_labels, grid_of, hidden_settings
 from analysis.results import Results
-from analysis.statistics.caveats import listed
 from analysis.statistics.comparison import with_known_losses
-from analysis.statistics.coverage import coverage
+from analysis.statistics.coverage import at_largest_size, coverage, full_factorial
+from analysis.text import listed
 
 
 def narrowed(
     results: Results, *, methods: Sequence[str], problems: Sequence[str], sizes: Sequence[int], baseline: str
 ) -> Results:
-    """Only these, where any are named, and the baseline. What the other cells found stays the best known loss."""
+    """Keep only these methods, problems and sizes, and the baseline. An empty list keeps all of its kind."""
     cells = coverage(results)
     chosen: dict[str, Collection[object]] = {}
     if problems:
-        chosen["problem"] = labels_for(results, "problem", problems)
+        chosen["problem"] = _labels(results, "problem", problems)
     if methods:
-        chosen["method"] = labels_for(results, "method", methods) | {baseline}
+        chosen["method"] = _labels(results, "method", methods) | {baseline}
     if sizes:
         chosen["n"] = sizes
         if absent := set(sizes) - set(cells["n"]):
@@ -30,33 +31,39 @@ def narrowed(
     if not chosen:
         return results
 
-    def part(name: str) -> Any:
-        frame = getattr(results, name)
+    def filtered(frame: pd.DataFrame) -> pd.DataFrame:
         for column in chosen.keys() & set(frame):
             frame = frame[frame[column].isin(chosen[column])]
         return frame.reset_index(drop=True)
 
-    narrow = replace(results, **{name: part(name) for name in ("examples", "cells", "curves", "planned", "portraits")})
-    if coverage(narrow).empty:
+    if (kept := filtered(cells)).empty:
         raise ResultsError("no cell has one of these problems, one of these methods and one of these sizes")
-    source = replace(results, cells=results.cells[results.cells["problem"].isin(narrow.cells["problem"])])
-    note = f"This report shows {len(coverage(narrow)):,} of the {len(cells):,} cells in its results."
-    shown = set(coverage(narrow)["method"])
-    hidden = hidden_settings(set(cells["method"]) - shown, shown, "left out of this report")
-    return replace(narrow, examples=with_known_losses(narrow.examples, source), notes=(*results.notes, note, *hidden))
+    tables = ("examples", "cells", "curves", "planned", "portraits")
+    subset = replace(results, **{name: filtered(getattr(results, name)) for name in tables})
+    source = replace(results, cells=results.cells[results.cells["problem"].isin(subset.cells["problem"])])
+    note = f"This report shows {len(kept):,} of the {len(cells):,} cells in its results."
+    hidden = hidden_settings(set(cells["method"]) - set(kept["method"]), kept["method"], "left out of this report")
+    return replace(subset, examples=with_known_losses(subset.examples, source), notes=(*results.notes, note, *hidden))
 
 
 def at_largest_sizes(results: Results) -> Results:
-    """Each problem at the largest N at which a cell has finished. The best known losses stay as they were."""
+    """Keep each problem's largest size on the leaderboard, which is the largest at which any cell has finished."""
     cells = coverage(results)
-    sizes = cells.sort_values("n").assign(done=cells["status"] == "ok").sort_values("done", kind="stable")
-    sizes = sizes.drop_duplicates("problem", keep="last")[["problem", "n"]]
-    tables = {name: getattr(results, name).merge(sizes) for name in ("examples", "cells", "planned")}
-    return replace(results, **tables | {"examples": with_known_losses(tables["examples"], results)})
+    is_ok = cells["status"] == "ok"
+    candidates = cells[is_ok | ~cells["problem"].isin(cells.loc[is_ok, "problem"])]
+    # The leaderboard gives every method a value at every size, so failing at a size cannot remove that size.
+    sizes = at_largest_size(full_factorial(candidates))[["problem", "n"]].drop_duplicates()
+    subset = restricted_to(results, sizes)
+    return replace(subset, examples=with_known_losses(subset.examples, results))
 
 
-def labels_for(results: Results, kind: str, words: Sequence[str]) -> set[str]:
-    """The labels of methods or problems that these words mean: a label with all settings of its grid, or a name."""
+def restricted_to(results: Results, keys: pd.DataFrame) -> Results:
+    """Keep the `examples`, `cells` and `planned` that match a row of `keys`, which has some columns of a cell's key."""
+    return replace(results, **{name: getattr(results, name).merge(keys) for name in ("examples", "cells", "planned")})
+
+
+def _labels(results: Results, kind: str, words: Sequence[str]) -> set[str]:
+    """Return the labels that `chosen_labels` selects, and all settings of each grid that a word names."""
     names = {label: grid_of(label) or label for label in coverage(results)[kind].unique()}
     names.update(results.cells[[kind, f"{kind}_name"]].drop_duplicates().to_numpy())
     grids = {word.casefold() for word in words}

@@ -1,22 +1,24 @@
 """The leaderboard."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from analysis.loading.labels import grid_of
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.accuracy import errors_by_cell
-from analysis.statistics.averages import ROW_KEY
-from analysis.statistics.comparison import losses, outcomes_by_cell, solved_by_cell
+from analysis.statistics.averages import ROW_KEY, SIZE_KEY
+from analysis.statistics.comparison import example_losses, outcomes_by_cell, solved_by_cell
 from analysis.statistics.costs import costs_by_cell
-from analysis.statistics.coverage import SET_KEY, count_gaps, coverage, in_order, judged_by_error
-from analysis.statistics.intervals import Estimate, difference_margins, estimate, margins
+from analysis.statistics.coverage import GAPS, coverage, full_factorial, judged_by_error
+from analysis.statistics.intervals import Estimate, bootstrap, difference_margins, margins
+from analysis.text import number_ranges
 
 OVERALL = "overall"
 SEPARATOR = " + "
-"""Joins the machines, or the budgets, of a row that has several."""
+"""This joins the machines, or the budgets, of a row that has several."""
 
 _SHARES = ("solved", "score", "fit_solved", "fit_score")
 _COLUMNS = [
@@ -30,62 +32,117 @@ _COLUMNS = [
 def leaderboard(
     results: Results, baseline: str = "bfgs", ties: str = "tolerance", solved: str = "reference"
 ) -> pd.DataFrame:
-    """Methods ranked by share solved: over all problems (`scope` "overall"), then on each ("problem").
+    """Rank the methods by the share of examples that they solve, over all problems and on each.
 
-    Every method answers for every (problem, n, seed) that any method was asked to run. Where it has no
-    result it solved nothing and lost to the baseline. Sets without the baseline are in nobody's score,
-    and the rank does not depend on the baseline at all. A problem that is `judged_by` "error" ranks the
-    methods that were run on it by parameter error, and is no part of the overall rows.
+    Shares are averaged over seeds, then sizes, then problems, with equal weights. Every method is judged on every
+    problem, size and seed that any method was asked to run. Where it has no result, it has solved nothing and has lost
+    to the baseline. Examples on which the baseline has no result are in no score.
+
+    A problem that is judged by parameter error ranks the methods that were run on it by that error, and is no part of
+    the overall rows. There, a method with a failed or missing cell ranks last.
+
+    Parameters
+    ----------
+    results : Results
+        The results, from `load`.
+    baseline : str, default "bfgs"
+        The label of the method that the others are scored against. It changes no rank. If it has no results, the
+        scores are NaN.
+    ties : {"tolerance", "exact"}, default "tolerance"
+        When two losses are equal, as in `better_equal`. It changes no rank.
+    solved : {"reference", "best"}, default "reference"
+        The loss that counts as solved, as in `share_solved`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each method overall, and then one for each problem and method, in order of rank. The columns are:
+
+        - `scope`: "overall" or "problem".
+        - `problem`, `method`: the labels. The overall rows have the problem "overall".
+        - `rank`: the rank, from 1. Equal shares have the same rank.
+        - `solved`, `solved_low`, `solved_high`: the share solved, from 0 to 1, and its 95% interval. Intervals come
+          from a bootstrap over seeds, and are NaN with one seed.
+        - `indistinguishable_from`: the ranks of the methods whose paired difference from this one has an interval
+          that includes zero, as text such as "1, 3 to 5".
+        - `score`, `score_low`, `score_high`: the score of `better_equal` after refinement, and its 95% interval.
+        - `calls`, `seconds`: the mean simulator calls per example and seconds per cell, over finished cells.
+        - `budget`, `machine`: as in `wall_clock`. Several are joined by " + ".
+        - `seeds`: the most seeds that any size has. In overall rows, it is the lowest such number among the problems.
+        - `cells`: the number of cells that the method is judged on.
+        - `failed`, `missing`: how many of those failed or timed out, and how many were not run.
+        - `fit_solved`, `fit_score`: the share solved and the score before refinement.
+        - `judged_by`: "loss" or "error". Rows judged by error have no shares and no scores, and the other rows have
+          none of the next five columns.
+        - `error`, `error_low`, `error_high`: the mean of `parameter_error`, and its 95% interval.
+        - `fit_error`, `blind`: the parameter error before refinement, and that of the problem's start.
+        - `baseline`, `ties`, `solved_by`: the three arguments.
+
+    Raises
+    ------
+    ResultsError
+        If `ties` or `solved` is unknown, or one label stands for different problems.
+
+    Examples
+    --------
+    >>> import analysis
+    >>> board = analysis.leaderboard(analysis.load("reference://hard"))
+    >>> board.query("scope == 'overall' and rank == 1")["method"].tolist()
+    ['auto']
     """
-    examples, cells, costs = losses(results), coverage(results), costs_by_cell(results)
-    apart = cells["problem"].isin(judged_by_error(results))
-    boards = _by_loss(
-        _full_grid(cells[~apart]),
-        examples,
-        costs[~costs["problem"].isin(cells["problem"][apart])],
-        baseline,
-        ties,
-        solved,
-    )
-    if apart.any():
+    examples, cells, costs = example_losses(results), coverage(results), costs_by_cell(results)
+    by_error = judged_by_error(results)
+    grid = full_factorial(cells[~cells["problem"].isin(by_error)])
+    grid = grid.merge(solved_by_cell(examples, solved), how="left", on=CELL_KEY)
+    for stage, name in (("final", "score"), ("fit", "fit_score")):
+        scores = outcomes_by_cell(examples, baseline, ties, stage)
+        grid = grid.merge(scores[CELL_KEY].assign(**{name: scores["score"]}), how="left", on=CELL_KEY)
+    boards = _rank_by_loss(grid, costs[~costs["problem"].isin(by_error)]) if len(grid) else []
+    if by_error:
         errors = errors_by_cell(results)
-        boards += [_by_error(_full_grid(rows), errors, costs) for _, rows in cells[apart].groupby("problem")]
+        for _, rows in cells[cells["problem"].isin(by_error)].groupby("problem"):
+            boards.append(_rank_by_error(full_factorial(rows), errors, costs))
     if not boards:
         return pd.DataFrame(columns=[*_COLUMNS, "baseline", "ties", "solved_by"])
     table = pd.concat(boards, ignore_index=True).reindex(columns=_COLUMNS)
     table.loc[table["method"] == baseline, ["score_low", "score_high"]] = np.nan
     # Among equal ranks, complete methods come first: the cost of the others leaves cells out.
-    table = table.assign(gaps=table["failed"] + table["missing"], apart=table["judged_by"] == "error")
-    table = table.sort_values(["scope", "apart", "problem", "rank", "gaps", "calls", "method"], ignore_index=True)
+    table = table.assign(gaps=table["failed"] + table["missing"], by_error=table["judged_by"] == "error")
+    table = table.sort_values(["scope", "by_error", "problem", "rank", "gaps", "calls", "method"], ignore_index=True)
     return table[_COLUMNS].assign(baseline=baseline, ties=ties, solved_by=solved)
 
 
-def _by_loss(
-    grid: pd.DataFrame, examples: pd.DataFrame, costs: pd.DataFrame, baseline: str, ties: str, solved: str
-) -> list[pd.DataFrame]:
-    grid = grid.merge(solved_by_cell(examples, solved), how="left", on=CELL_KEY)
-    for stage, name in (("final", "score"), ("fit", "fit_score")):
-        scores = outcomes_by_cell(examples, baseline, ties, stage)
-        grid = grid.merge(scores[CELL_KEY].assign(**{name: scores["score"]}), how="left", on=CELL_KEY)
-    if grid.empty:
-        return []
+def grid_settings(board: pd.DataFrame) -> pd.DataFrame:
+    """Return the leaderboard's rows of each `grid` of options, with the number of settings `tried` and the `best`."""
+    rows = board.assign(grid=[grid_of(label) for label in board["method"]]).dropna(subset="grid")
+    groups = rows.groupby(["scope", "problem", "grid"], sort=False)
+    # A setting that has no result at all ranks with those that solved nothing, but is never the best.
+    is_best = (rows["rank"] == groups["rank"].transform("min")) & rows["calls"].notna()
+    rows = rows.assign(tried=groups["rank"].transform("size"), best=is_best, order=groups.ngroup())
+    kept = ["scope", *ROW_KEY, "solved", "solved_low", "solved_high", "error", "calls", *GAPS, "grid", "tried", "best"]
+    return rows.sort_values("order", kind="stable", ignore_index=True)[kept]
+
+
+def _rank_by_loss(grid: pd.DataFrame, costs: pd.DataFrame) -> list[pd.DataFrame]:
+    """Return the overall rows, and the rows of each problem. `grid` has the `_SHARES` of each cell."""
     methods = sorted(set(grid["method"]))
     estimates: dict[str, dict[str, Estimate]] = {}
     for problem, cells in grid.groupby("problem"):
         shares = {name: _by_set(cells, name) for name in _SHARES}
+        # No method has a score where the baseline has no result. Every other gap counts as zero.
         shares |= {name: shares[name].dropna(how="all") for name in ("score", "fit_score")}
         estimates[problem] = {name: _estimate(values.fillna(0)) for name, values in shares.items() if len(values)}
-    boards = [_standings(methods, [own]).assign(problem=problem) for problem, own in estimates.items()]
-    per_problem = pd.concat(boards).merge(_expenses(grid, costs, ROW_KEY), on=ROW_KEY)
-    overall = _standings(methods, list(estimates.values())).merge(_expenses(grid, costs, ["method"]), on="method")
+    boards = [_mean_shares(methods, [shares]).assign(problem=problem) for problem, shares in estimates.items()]
+    per_problem = pd.concat(boards).merge(_counts_and_costs(grid, costs, ROW_KEY))
+    overall = _mean_shares(methods, list(estimates.values())).merge(_counts_and_costs(grid, costs, ["method"]))
     return [
         overall.assign(scope=OVERALL, problem=OVERALL, judged_by="loss"),
         per_problem.assign(scope="problem", judged_by="loss"),
     ]
 
 
-def _by_error(grid: pd.DataFrame, errors: pd.DataFrame, costs: pd.DataFrame) -> pd.DataFrame:
-    """A method that lacks a cell has no mean to compare, and ranks last."""
+def _rank_by_error(grid: pd.DataFrame, errors: pd.DataFrame, costs: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of one problem. A method that lacks a cell has no mean to compare, and ranks last."""
     grid = grid.drop(columns="error").merge(errors, how="left", on=CELL_KEY)
     with np.errstate(all="ignore"):
         final, fit, blind = (_estimate(_by_set(grid, name)) for name in ("error", "fit_error", "blind"))
@@ -93,60 +150,46 @@ def _by_error(grid: pd.DataFrame, errors: pd.DataFrame, costs: pd.DataFrame) -> 
         board = pd.DataFrame({"method": sorted(set(grid["method"])), "seeds": final.seeds, "error": final.mean})
         board = board.assign(error_low=np.maximum(final.mean - margin, 0), error_high=final.mean + margin)
         board = board.assign(fit_error=fit.mean, blind=blind.mean, **_ranks(-board["error"].fillna(np.inf), [final]))
-    return board.merge(_expenses(grid, costs, ROW_KEY), on="method").assign(scope="problem", judged_by="error")
-
-
-def number_ranges(numbers: Iterable[int]) -> str:
-    """Sorted and distinct, with runs of three or more shortened: "1, 2, 5 to 9"."""
-    values = np.unique(list(numbers))
-    runs = np.split(values, np.flatnonzero(np.diff(values) > 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
-
-
-def _full_grid(cells: pd.DataFrame) -> pd.DataFrame:
-    grid = cells[SET_KEY].drop_duplicates().merge(cells[["method"]].drop_duplicates(), how="cross")
-    grid = in_order(grid).merge(in_order(cells), how="left", on=CELL_KEY)
-    return grid.assign(status=grid["status"].fillna("missing"))
+    return board.merge(_counts_and_costs(grid, costs, ROW_KEY)).assign(scope="problem", judged_by="error")
 
 
 def _by_set(cells: pd.DataFrame, name: str) -> pd.DataFrame:
-    """One problem's values, with a row for each (n, seed) and the methods in order as columns."""
+    """Pivot one problem's values to a row for each (n, seed) and a column for each method, in alphabetical order."""
     return cells.pivot(index=["n", "seed"], columns="method", values=name)[sorted(set(cells["method"]))].astype(float)
 
 
 def _estimate(values: pd.DataFrame) -> Estimate:
     sizes, seeds = (values.index.get_level_values(level).to_numpy() for level in ("n", "seed"))
-    return estimate(values.to_numpy(), sizes, seeds)
+    return bootstrap(values.to_numpy(), sizes, seeds)
 
 
-def _standings(methods: list[str], problems: Sequence[dict[str, Estimate]]) -> pd.DataFrame:
+def _mean_shares(methods: list[str], problems: Sequence[dict[str, Estimate]]) -> pd.DataFrame:
+    """Average each share over the problems that have it, and add the intervals and ranks."""
     board = pd.DataFrame({"method": methods, "seeds": min(problem["solved"].seeds for problem in problems)})
     for name in _SHARES:
-        having = [problem[name] for problem in problems if name in problem]
-        mean = np.mean([problem.mean for problem in having], axis=0) if having else np.nan
-        margin = margins(having) if having else np.nan
-        board[name] = mean
-        board[f"{name}_low"] = np.clip(mean - margin, 0, 1)
-        board[f"{name}_high"] = np.clip(mean + margin, 0, 1)
+        if estimates := [problem[name] for problem in problems if name in problem]:
+            board[name] = np.mean([estimate.mean for estimate in estimates], axis=0)
+            board[f"{name}_low"] = np.clip(board[name] - margins(estimates), 0, 1)
+            board[f"{name}_high"] = np.clip(board[name] + margins(estimates), 0, 1)
     return board.assign(**_ranks(board["solved"], [problem["solved"] for problem in problems]))
 
 
-def _ranks(merit: pd.Series, problems: Sequence[Estimate]) -> dict[str, object]:
+def _ranks(values: pd.Series, problems: Sequence[Estimate]) -> dict[str, object]:
+    """Return the columns `rank` and `indistinguishable_from`. The highest value ranks first."""
     # Rounded, so that equal shares summed in another order still share a rank.
-    merit = merit.round(12)
-    ranks = merit.rank(method="min", ascending=False).astype(int).to_numpy()
-    gaps = np.abs(np.subtract.outer(merit.to_numpy(), merit.to_numpy()))
-    apart = (gaps > difference_margins(problems)) | ~np.isfinite(gaps)
-    np.fill_diagonal(apart, True)
-    return {"rank": ranks, "indistinguishable_from": [number_ranges(ranks[~row]) for row in apart]}
+    values = values.round(12)
+    ranks = values.rank(method="min", ascending=False).astype(int).to_numpy()
+    differences = np.abs(np.subtract.outer(values.to_numpy(), values.to_numpy()))
+    significant = (differences > difference_margins(problems)) | ~np.isfinite(differences)
+    np.fill_diagonal(significant, True)
+    return {"rank": ranks, "indistinguishable_from": [number_ranges(ranks[~row]) for row in significant]}
 
 
-def _expenses(grid: pd.DataFrame, costs: pd.DataFrame, key: list[str]) -> pd.DataFrame:
-    """Cell counts and costs per `key`. Costs weigh seeds, sizes and problems as the shares do."""
-    per_size = costs.groupby([*ROW_KEY, "n"])[["calls", "seconds"]].mean()
-    means = per_size.groupby(ROW_KEY).mean().groupby(key).mean()
+def _counts_and_costs(grid: pd.DataFrame, costs: pd.DataFrame, key: list[str]) -> pd.DataFrame:
+    """Count the cells and average the costs for each `key`, weighting seeds, sizes and problems as for the shares."""
+    means = costs.groupby(SIZE_KEY)[["calls", "seconds"]].mean().groupby(ROW_KEY).mean().groupby(key).mean()
     for column in ("budget", "machine"):
         distinct = costs[[*key, column]].drop_duplicates().sort_values(column)
         means[column] = distinct.groupby(key)[column].agg(SEPARATOR.join)
-    counts = count_gaps(grid, key).assign(cells=grid.groupby(key).size().to_numpy())
+    counts = grid.assign(cells=1).groupby(key, as_index=False)[[*GAPS, "cells"]].sum()
     return counts.merge(means.reset_index(), how="left", on=key)

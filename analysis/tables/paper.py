@@ -1,148 +1,98 @@
-"""Our figures beside the paper's, with a plain word on whether they agree."""
+"""The tables that set our results beside the paper's. `analysis.published` computes their rows."""
 
-from typing import Any
+from math import isinf
 
 import pandas as pd
 
-from analysis.published import CREDIT
-from analysis.published.agreement import (
-    AGREES,
-    THRESHOLD,
-    compare_fractions,
-    compare_refinement,
-    compare_times,
-    paper_part,
+from analysis.published.agreement import STAGE_WORDS, WITHIN
+from analysis.published.claims import PERCENT, POINTS
+from analysis.statistics.costs import NO_BUDGET
+from analysis.tables.numbers import DASH, GAP_MARK, gap_marked, interval, percent, three_digits
+from analysis.tables.shared import METHOD, SIZE, machine_letters, machine_notes
+from analysis.tables.table import Column, ReportTable, make_table, text_column
+
+_CREDIT = (
+    "Philipp Holl and Nils Thuerey, The Unreasonable Effectiveness of Solving Inverse Problems with Neural Networks"
 )
-from analysis.published.claims import judge_claims
-from analysis.published.setup import departures
-from analysis.results import Results
-from analysis.statistics.coverage import finished
-from analysis.tables.claims import claims_table
-from analysis.tables.table import (
-    Column,
-    Table,
-    amount,
-    machine_letters,
-    machine_note,
-    percent,
-    sections_by_problem,
-)
-
-_METHOD = Column("Method", numeric=False)
-_SOURCE = f"Published figures: {CREDIT}."
-_POINTS = f"{100 * THRESHOLD:.0f} points"
-_STAGES = {"fit": "before", "final": "after"}
+_SOURCE = f"Published figures: {_CREDIT}."
+_VERDICT = text_column("Verdict", "verdict")
 
 
-def beside_the_paper(results: Results) -> tuple[list[Table], list[str]]:
-    """The tables, and sentences on what agrees. Both are empty if the paper covers none of the results."""
-    part = paper_part(results)
-    if finished(part).empty:
-        return [], []
-    claims, results = judge_claims(results), part
-    fractions, contributions = compare_fractions(results), compare_refinement(results)
-    times = compare_times(results)
-    tables, words = [], []
-    if len(claims):
-        tables.append(claims_table(claims))
-    if len(fractions):
-        tables.append(_fractions_table(fractions, "paper_better_equal", "BFGS"))
-        words += _words_on_fractions(fractions)
-    if len(through_tanh := compare_fractions(results, "bfgs-tanh")):
-        tables.append(_fractions_table(through_tanh, "paper_better_equal_tanh", "BFGS through the tanh"))
-    if len(contributions):
-        tables.append(_refinement_table(contributions))
-        words.append(_words_on_refinement(contributions))
-    if len(times):
-        tables.append(_times_table(times))
-    return (tables, words + departures(results)) if tables else ([], [])
+def claims_table(claims: pd.DataFrame) -> ReportTable:
+    def measure(text: str, unit: str) -> str:
+        return text + {PERCENT: ", %", POINTS: ", in points"}.get(unit, "")
 
+    def region(low: float, high: float) -> str:
+        if isinf(high):
+            return f"over {low:g}"
+        return f"under {high:g}" if isinf(low) else f"{low:g} to {high:g}"
 
-def _words_on_fractions(fractions: pd.DataFrame) -> list[str]:
-    def cause(row: Any) -> str:
-        kind = max(("better", "equal"), key=lambda kind: abs(row[f"exact_{kind}"] - row[f"paper_{kind}"]))
-        return (
-            f"{row['method']} {_STAGES[row['stage']]} refinement is {kind} on "
-            f"{percent(row[f'exact_{kind}'])}% (paper: {percent(row[f'paper_{kind}'])}%)"
-        )
+    def number(value: float, unit: str) -> str:
+        return DASH if pd.isna(value) else format(value, {PERCENT: ".1f", POINTS: "+.1f"}.get(unit, ".2f"))
 
-    exact, tolerance = ((fractions[f"{ties}_verdict"] == AGREES).sum() for ties in ("exact", "tolerance"))
-    words = [
-        f"Of {len(fractions)} pairs of better and equal fractions, the number within {_POINTS} of the "
-        f"paper's is {exact} under exact ties and {tolerance} under tolerance ties."
-    ]
-    for problem, rows in fractions.groupby("problem"):
-        causes = [cause(row) for row in rows[rows["exact_verdict"] != AGREES].to_dict("records")]
-        verdict = f"differs in {len(causes)} of {len(rows)}: {'; '.join(causes)}" if causes else "agrees"
-        words.append(f"Under exact ties, {problem} {verdict}.")
-    return words
-
-
-def _words_on_refinement(contributions: pd.DataFrame) -> str:
-    off = contributions[contributions["verdict"] != AGREES]
-    places = ", ".join(f"{row.problem} at N={row.n}" for row in off.itertuples())
-    return (
-        f"The refinement contribution is within {_POINTS} in {len(contributions) - len(off)} of "
-        f"{len(contributions)} cases" + (f"; it differs on {places}." if places else ".")
-    )
-
-
-def _fractions_table(fractions: pd.DataFrame, name: str, baseline: str) -> Table:
-    def row(record: Any) -> list[str]:
-        cells = [record["method"], _STAGES[record["stage"]]]
-        for source in ("paper", "exact", "tolerance"):
-            cells += [percent(record[f"{source}_better"]), percent(record[f"{source}_equal"])]
-            cells += [] if source == "paper" else [record[f"{source}_verdict"]]
-        return cells
+    def bounds(low: float, high: float, unit: str) -> str:
+        return interval(low, high, lambda value: number(value, unit))
 
     columns = [
-        _METHOD,
-        Column("Refinement", numeric=False),
-        Column("Better", "Paper"),
-        Column("Equal", "Paper"),
+        text_column("Problem", ("problem", "gaps"), gap_marked),
+        text_column("The paper", "paper"),
+        text_column("We measure", ("measure", "unit"), measure),
+        Column("Holds if", ("holds_from", "holds_to"), region),
+        Column("Ours", ("ours", "unit"), number),
+        Column("95% interval", ("low", "high", "unit"), bounds),
+        _VERDICT,
     ]
-    for group in ("Ours, exact ties", "Ours, tolerance ties"):
-        columns += [Column("Better", group), Column("Equal", group), Column("Verdict", group, numeric=False)]
     notes = [
-        f"Agrees: both fractions are within {_POINTS} of the paper's. The paper states no tie rule. Where "
-        "two methods solve an example, exact ties let rounding pick a winner.",
-        _SOURCE,
+        "A claim holds if the whole interval lies where the claim needs it, and does not hold if none of it does. "
+        "A percentage may be 10 points from the paper's, and a speed-up may be half of it.",
+        "Intervals are over the seeds that have every size. Scores use exact ties, unless they say otherwise. "
+        "Times depend on the hardware.",
+        "A claim is left out if its cells were not run, had a budget, were refined otherwise than in the paper, or "
+        "were timed on different machines.",
+        f"{GAP_MARK} Some cells failed or are missing, so there is no verdict." if claims["gaps"].any() else None,
+        f"The claims are from {_CREDIT}, in our words.",
     ]
+    return make_table("claims", "The paper's claims", columns, claims, notes, section="claim")
+
+
+def better_equal_table(rows: pd.DataFrame, name: str, baseline: str) -> ReportTable:
+    columns = [METHOD, text_column("Refinement", "stage", lambda stage: STAGE_WORDS[stage])]
+    for source, group in {"paper": "Paper", "exact": "Ours, exact ties", "tolerance": "Ours, tolerance ties"}.items():
+        columns += [
+            Column("Better", f"{source}_better", percent, group),
+            Column("Equal", f"{source}_equal", percent, group),
+            text_column("Verdict", f"{source}_verdict", group=group, shown=source != "paper"),
+        ]
+    note = (
+        f"Agrees: both fractions are {WITHIN} of the paper's. The paper states no tie rule. Where "
+        "two methods solve an example, exact ties let rounding pick a winner."
+    )
     title = f"Better than or equal to {baseline}, % of examples: the paper and ours"
-    return Table(name, title, columns, sections_by_problem(fractions, row), notes, fractions)
+    return make_table(name, title, columns, rows, [note, _SOURCE])
 
 
-def _refinement_table(contributions: pd.DataFrame) -> Table:
-    def row(record: Any) -> list[str]:
-        paper = percent(record["paper_contribution"], record["paper_error"])
-        ours = percent(record["contribution"], record["contribution_error"])
-        return [record["method"], str(record["n"]), paper, ours, record["verdict"]]
-
-    columns = [_METHOD, Column("N"), Column("Paper"), Column("Ours"), Column("Verdict", numeric=False)]
+def refinement_table(rows: pd.DataFrame) -> ReportTable:
+    paper = Column("Paper", ("paper_contribution", "paper_error"), percent)
+    columns = [METHOD, SIZE, paper, Column("Ours", ("contribution", "contribution_error"), percent), _VERDICT]
     title = "% of the loss decrease made by the fit: the paper and ours"
-    notes = [f"Agrees: within {_POINTS}.", _SOURCE]
-    sections = sections_by_problem(contributions, row)
-    return Table("paper_refinement", title, columns, sections, notes, contributions)
+    return make_table("paper_refinement", title, columns, rows, [f"Agrees: {WITHIN}.", _SOURCE])
 
 
-def _times_table(times: pd.DataFrame) -> Table:
-    letters = machine_letters(times["machine"])
-
-    def row(record: Any) -> list[str]:
-        paper = [str(record["paper_n"]), f"{record['paper_seconds']:,g}"]
-        ours = [str(record["n"]), amount(record["seconds"])]
-        ours += [letters[record["machine"]]] * (len(letters) > 1) + [record["budget"]] * budgeted
-        return [record["method"], record["part"], *paper, *ours]
-
-    budgeted = int((times["budget"] != "none").any())
-    columns = [_METHOD, Column("Part", numeric=False)]
-    columns += [Column(title, group) for group in ("Paper", "Ours") for title in ("N", "Seconds")]
-    columns += [Column("Machine", "Ours")] * (len(letters) > 1) + [Column("Budget", "Ours")] * budgeted
-    notes = [
-        "No verdict, as the hardware differs: the paper used a GeForce RTX 3090, and for the fluid in part a "
-        "Quadro RTX 8000.",
-        *machine_note(letters),
-        _SOURCE,
+def wall_clock_table(rows: pd.DataFrame) -> ReportTable:
+    letters = machine_letters(rows["machine"])
+    columns = [
+        METHOD,
+        text_column("Part", "part"),
+        Column("N", "paper_n", group="Paper"),
+        Column("Seconds", "paper_seconds", "{:,g}".format, "Paper"),
+        Column("N", "n", group="Ours"),
+        Column("Seconds", "seconds", three_digits, "Ours"),
+        Column("Machine", "machine", lambda machine: letters[machine], "Ours", shown=len(letters) > 1),
+        Column("Budget", "budget", group="Ours", shown=(rows["budget"] != NO_BUDGET).any()),
     ]
-    title = "Wall clock: the paper and ours"
-    return Table("paper_wall_clock", title, columns, sections_by_problem(times, row), notes, times)
+    note = (
+        "No verdict, as the hardware differs: the paper used a GeForce RTX 3090, and for the fluid in part a "
+        "Quadro RTX 8000."
+    )
+    notes = [note, *machine_notes(letters), _SOURCE]
+    return make_table("paper_wall_clock", "Wall clock: the paper and ours", columns, rows, notes)

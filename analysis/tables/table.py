@@ -1,24 +1,42 @@
-"""A table as the reader sees it, and the way numbers are written in it."""
+"""A table of formatted text, and the columns from which it is made."""
 
-import math
-import unicodedata
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
 
-NOTHING = "\N{EN DASH}"
-GAP_MARK = "\N{DAGGER}"
-GAPS_ARE_UNSOLVED = f"{GAP_MARK} Failed or missing cells count as unsolved."
+from analysis.statistics.averages import ROW_KEY
+from analysis.tables.numbers import DASH, or_dash
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column whose text is `formatter` applied to the fields of a record that `source` names."""
+
     title: str
-    group: str = ""
-    """A heading that neighbouring columns share."""
-    numeric: bool = True
+    source: str | Sequence[str]
+    formatter: Callable[..., str] = or_dash
+    group: str = ""  # a heading that neighbouring columns share
+    numeric: bool = True  # numbers are aligned to the right
+    shown: bool = True
+
+    def fields(self, record: Mapping[str, Any]) -> tuple:
+        names = [self.source] if isinstance(self.source, str) else self.source
+        return tuple(record[name] for name in names)
+
+    def text(self, record: Mapping[str, Any]) -> str:
+        return self.formatter(*self.fields(record))
+
+    def looked_up_in(self, frame: pd.DataFrame, key: Sequence[str] = ROW_KEY, default: str = DASH) -> "Column":
+        """Return a column that takes its fields from the record of another frame that has the same `key`."""
+        texts = {tuple(record[name] for name in key): self.text(record) for record in frame.to_dict("records")}
+        return replace(self, source=key, formatter=lambda *values: texts.get(values, default))
+
+
+text_column = partial(Column, numeric=False)
 
 
 @dataclass(frozen=True)
@@ -28,8 +46,8 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Table:
-    """All text is plain; each output format escapes it."""
+class ReportTable:
+    """A table whose text is not yet escaped for any output format. `data` has the full numbers, for the CSV file."""
 
     name: str
     title: str
@@ -37,69 +55,45 @@ class Table:
     sections: list[Section]
     notes: list[str]
     data: pd.DataFrame
-    """The numbers in full, for the CSV file."""
+
+    @property
+    def rows(self) -> list[list[str]]:
+        return [row for section in self.sections for row in section.rows]
 
     @property
     def groups(self) -> list[tuple[str, int]]:
-        """The shared headings with the number of columns under each; empty if there are none."""
-        spans: list[tuple[str, int]] = []
-        for column in self.columns:
-            width = spans.pop()[1] if spans and spans[-1][0] == column.group else 0
-            spans.append((column.group, width + 1))
-        return spans if any(group for group, _ in spans) else []
+        """The shared headings, each with the number of columns under it. The list is empty if there are none."""
+        groups = [column.group for column in self.columns]
+        return [(group, len(list(run))) for group, run in groupby(groups)] if any(groups) else []
+
+    def head(self, count: int) -> "ReportTable":
+        """Return the table with only its first `count` rows."""
+        sections = []
+        for section in self.sections:
+            if count > 0:
+                sections.append(Section(section.title, section.rows[:count]))
+            count -= len(section.rows)
+        return replace(self, sections=sections)
 
 
-def sections_by_problem(frame: pd.DataFrame, row: Callable[[Any], list[str]]) -> list[Section]:
-    """One section per problem, with `row` applied to each record (a dict) of the frame."""
-    rows: dict[str, list[list[str]]] = {}
+def make_table(
+    name: str,
+    title: str,
+    columns: Iterable[Column],
+    frame: pd.DataFrame,
+    notes: Iterable[str | None],
+    data: pd.DataFrame | None = None,
+    section: str | Column = "problem",
+) -> ReportTable:
+    """Format each record of `frame` as a row, under the heading in the field or column `section`.
+
+    Notes that are None are dropped. The CSV file holds `data`, or else `frame`.
+    """
+    shown = [column for column in columns if column.shown]
+    heading = Column("", section) if isinstance(section, str) else section
+    sections: dict[tuple, Section] = {}
     for record in frame.to_dict("records"):
-        rows.setdefault(record["problem"], []).append(row(record))
-    return [Section(problem, lines) for problem, lines in rows.items()]
-
-
-def gap_marked(text: str, gaps: int) -> str:
-    return f"{text} {GAP_MARK}" if gaps else text
-
-
-def percent(value: float, error: float = math.nan) -> str:
-    if pd.isna(value):
-        return NOTHING
-    return f"{100 * value:.1f}" + ("" if pd.isna(error) else f" ± {100 * error:.1f}")
-
-
-def decimal(value: float) -> str:
-    """Three decimals, or an exponent for what is tiny or huge."""
-    if pd.isna(value):
-        return NOTHING
-    return f"{value:.3f}" if value == 0 or 0.001 <= abs(value) < 1000 else f"{value:.1e}"
-
-
-def amount(value: float) -> str:
-    """About three significant digits, and never an exponent."""
-    if pd.isna(value):
-        return NOTHING
-    if 0 < value < 0.0005:
-        return "<0.001"
-    decimals = 0 if value >= 99.95 or value == 0 else 1 if value >= 9.995 else 2 if value >= 0.9995 else 3
-    return f"{value:,.{decimals}f}"
-
-
-def printable(text: str) -> str:
-    """On one line, with no control characters, which a terminal would obey and LaTeX would reject."""
-    if text.isprintable():
-        return text
-    return "".join(" " if unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp") else char for char in text)
-
-
-def machine_letters(machines: Iterable[str]) -> dict[str, str]:
-    """A short mark for each machine: A to Z, then A2 and so on."""
-    return {
-        machine: chr(ord("A") + index % 26) + (str(index // 26 + 1) if index >= 26 else "")
-        for index, machine in enumerate(sorted(set(machines)))
-    }
-
-
-def machine_note(letters: dict[str, str]) -> list[str]:
-    if len(letters) == 1:
-        return [f"Timed on {next(iter(letters))}."]
-    return [f"Machine {letter}: {machine}." for machine, letter in letters.items()]
+        rows = sections.setdefault(heading.fields(record), Section(heading.text(record), [])).rows
+        rows.append([column.text(record) for column in shown])
+    data = frame if data is None else data
+    return ReportTable(name, title, shown, list(sections.values()), [note for note in notes if note], data)

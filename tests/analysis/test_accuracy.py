@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import analysis
-from analysis.statistics.caveats import caveats
+from analysis.statistics.caveats import diagnostics
 
 RANGES = {"parameters": ["a", "b"], "low": [0, 0], "high": [1, 10], "start": [0.5, 5]}
 
@@ -39,11 +39,11 @@ def test_cells_without_ranges_are_shown_as_lacking(fitted, results):
 
 def test_the_report_says_when_low_losses_mislead(fitted, results):
     far = fitted("bfgs", [(0.3, 0.3), (0.5, 0.5), (0, 0), (0.9, 0.9)], [0, 0, 0, 5], reference=[0] * 4)
-    answers, loss = caveats(results(far), "bfgs")
+    answers, loss = diagnostics(results(far), "bfgs")
     assert "the answers of bfgs are on average no nearer" in answers and "67% of the solved fits" in loss
-    (weak,) = caveats(results(fitted("bfgs", [(0, 0), (0.9, 0.9)], [0, 5], reference=[0, 0])), "bfgs")
+    (weak,) = diagnostics(results(fitted("bfgs", [(0, 0), (0.9, 0.9)], [0, 5], reference=[0, 0])), "bfgs")
     assert "no nearer" in weak and "low loss" not in weak
-    assert not caveats(results(fitted("bfgs", [(0.01, 0)], reference=[0])), "bfgs")
+    assert not diagnostics(results(fitted("bfgs", [(0.01, 0)], reference=[0])), "bfgs")
 
 
 def test_a_problem_judged_by_error_has_a_block_of_its_own(cell, fitted, results):

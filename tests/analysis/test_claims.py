@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from analysis.published.claims import judge_claims, verdict
-from analysis.tables.claims import claims_table
+from analysis.tables.paper import claims_table
 
 TREND = "JPO's lead over BFGS grows with N"
 

@@ -5,14 +5,16 @@ import pandas as pd
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from analysis.tables.formats import latex_text, to_csv, to_latex, to_markdown
-from analysis.tables.table import Column, Section, Table, amount
+from analysis.tables.formats import to_csv, to_markdown
+from analysis.tables.latex import latex_text, to_latex
+from analysis.tables.numbers import three_digits
+from analysis.tables.table import Column, ReportTable, Section
 
 
 def table_of(label, rows=1):
-    columns = [Column("Method", numeric=False), Column("Score", "Group")]
+    columns = [Column("Method", "method", numeric=False), Column("Score", "value", group="Group")]
     data = pd.DataFrame({"method": [label], "value": [-0.5]})
-    return Table("t", label, columns, [Section("p", [[label, "1.0"]] * rows)], [label], data)
+    return ReportTable("t", label, columns, [Section("p", [[label, "1.0"]] * rows)], [label], data)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -42,6 +44,6 @@ def test_a_long_latex_table_is_split_and_keeps_every_row():
     assert text.count(r"m & 1.0 \\") == 100
 
 
-def test_amounts():
+def test_three_digits():
     values = (0, 1e-5, 0.0123, 0.9996, 9.996, 99.96, 29510.2)
-    assert [amount(value) for value in values] == ["0", "<0.001", "0.012", "1.00", "10.0", "100", "29,510"]
+    assert [three_digits(value) for value in values] == ["0", "<0.001", "0.012", "1.00", "10.0", "100", "29,510"]

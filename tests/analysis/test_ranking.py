@@ -5,8 +5,8 @@ from pytest import approx
 from scipy import stats
 
 from analysis import leaderboard
-from analysis.statistics.intervals import difference_margins, estimate, margins
-from analysis.statistics.ranking import number_ranges
+from analysis.statistics.intervals import bootstrap, difference_margins, margins
+from analysis.text import number_ranges
 
 
 def board(results, problem="overall"):
@@ -90,21 +90,21 @@ def test_machines_and_budgets_are_all_named(cell, results):
 
 def test_intervals_agree_with_students_and_are_paired():
     shares = np.array([0.2, 0.5, 0.4, 0.7, 0.3])
-    one = estimate(np.c_[shares, shares + 0.1], np.full(5, 1000), np.arange(5))
+    one = bootstrap(np.c_[shares, shares + 0.1], np.full(5, 1000), np.arange(5))
     assert margins([one]) == approx(stats.t.ppf(0.975, 4) * stats.sem(shares), rel=0.05)
     assert difference_margins([one])[0, 1] == approx(3 / 5000)
 
 
 def test_more_sizes_of_the_same_seeds_do_not_narrow_an_interval():
     shares, seeds = np.array([[0.2], [0.5], [0.4]]), np.arange(3)
-    once = estimate(shares, np.full(3, 64), seeds)
-    twice = estimate(np.r_[shares, shares], np.repeat([32, 64], 3), np.r_[seeds, seeds])
+    once = bootstrap(shares, np.full(3, 64), seeds)
+    twice = bootstrap(np.r_[shares, shares], np.repeat([32, 64], 3), np.r_[seeds, seeds])
     assert margins([twice]) == approx(margins([once]))
 
 
 def test_intervals_cover_the_truth_with_three_seeds():
     rng = np.random.default_rng(0)
-    many = estimate(rng.normal(0.5, 0.1, (3, 1500)), np.full(3, 1000), np.arange(3))
+    many = bootstrap(rng.normal(0.5, 0.1, (3, 1500)), np.full(3, 1000), np.arange(3))
     assert np.mean(np.abs(many.mean - 0.5) <= margins([many])) == approx(0.95, abs=0.02)
 
 

@@ -10,12 +10,12 @@ import pytest
 import methods
 from analysis import ResultsError, leaderboard
 from analysis.figures.losses import size_figure, truth_figure
-from analysis.figures.style import Cast, is_built_in, looks_for
+from analysis.figures.palette import BUILT_IN_STYLES, styles_for
 from analysis.report import write_report
-from analysis.report.folder import publish
+from analysis.report.folder import write_files
 from analysis.results import Run
-from analysis.statistics.comparison import losses
-from analysis.statistics.coverage import finished
+from analysis.statistics.comparison import example_losses
+from analysis.statistics.coverage import at_largest_size, finished
 from analysis.statistics.narrowing import at_largest_sizes
 from analysis.tables.headline import headline_table
 
@@ -107,16 +107,22 @@ def test_the_headline_has_each_problem_at_its_largest_size(cell, results):
     ]
 
 
+def test_a_method_that_fails_at_the_largest_size_stays_in_the_figures_but_gains_no_rank(cell, results):
+    sweep = results(cell("bfgs", [0] * 2), cell("bfgs", [0] * 4), cell("m", [0] * 2), cell("m", n=4))
+    assert set(at_largest_size(finished(sweep))["n"]) == {2}
+    assert set(at_largest_sizes(sweep).cells["n"]) == {4}
+
+
 def test_the_figures_of_losses_draw_the_means(cell, results):
     truths = np.arange(16.0)
     made = results(cell("bfgs", [1, 19], fit=[100, 100]), cell("bfgs", 10 ** (truths // 2 / 7)), cell("m", [0] * 16))
     made.examples["truth"] = [[truth] for truth in [0, 1, *truths, *truths]]
-    cast = Cast(["p"], looks_for(["bfgs", "m"]))
-    after = size_figure(losses(made), cast).axes[1]
+    styles = styles_for(["bfgs", "m"])
+    after = size_figure(example_losses(made), styles).axes[1]
     top = np.log10([10, np.mean(10 ** (truths // 2 / 7))])
     np.testing.assert_allclose(after.lines[0].get_xydata(), [[1, top[0]], [4, top[1]]])
     np.testing.assert_allclose(after.lines[3].get_xydata(), [[4, -2]])  # hollow, a thousandth of the highest mean
-    (panel,) = truth_figure(made, finished(made).query("n == 16"), cast).axes
+    (panel,) = truth_figure(finished(made).query("n == 16"), styles, made.examples).axes
     np.testing.assert_allclose(panel.lines[2].get_xydata(), np.c_[np.arange(8) * 2 + 0.5, np.arange(8) / 7], atol=1e-12)
 
 
@@ -152,27 +158,27 @@ def test_bad_input_writes_nothing(cell, results, tmp_path):
 
 def test_only_a_reports_own_files_are_removed_or_replaced(tmp_path):
     (tmp_path / "mine.png").write_text("mine")
-    publish({"old.png": b"1", "index.html": b"1"}, tmp_path)
-    publish({"index.html": b"2"}, tmp_path)
+    write_files({"old.png": b"1", "index.html": b"1"}, tmp_path)
+    write_files({"index.html": b"2"}, tmp_path)
     with pytest.raises(ResultsError, match=r"mine\.png was not made by a report"):
-        publish({"index.html": b"3", "mine.png": b"3"}, tmp_path)
+        write_files({"index.html": b"3", "mine.png": b"3"}, tmp_path)
     assert {path.name: path.read_text() for path in tmp_path.glob("[!.]*")} == {
         "mine.png": "mine",
         "index.html": "2",
     }
     with pytest.raises(ResultsError, match="cannot write the report"):
-        publish({"index.html": b""}, tmp_path / "mine.png" / "report")
+        write_files({"index.html": b""}, tmp_path / "mine.png" / "report")
 
 
 def test_methods_keep_their_colours_and_share_none():
-    many = looks_for(["jpo", "bfgs", *(f"new {i}" for i in range(12))])
-    assert len({look.colour for look in many.values()}) == 14
-    assert many["jpo"] == looks_for(["jpo"])["jpo"]
+    many = styles_for(["jpo", "bfgs", *(f"new {i}" for i in range(12))])
+    assert len({style.colour for style in many.values()}) == 14
+    assert many["jpo"] == styles_for(["jpo"])["jpo"]
 
 
 def test_a_report_of_all_built_in_methods(cell, results, tmp_path):
     names = list(methods.names())
-    assert all(map(is_built_in, names)) and len(set(looks_for(names).values())) == len(names)
+    assert set(names) <= set(BUILT_IN_STYLES) and len(set(styles_for(names).values())) == len(names)
     page = write_report(results(*(cell(name, [0, place]) for place, name in enumerate(names))), tmp_path)
     assert f"{len(names)} methods" in page.read_text()
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from analysis import ResultsError, better_equal, leaderboard, refinement, share_solved, wall_clock
-from analysis.statistics.caveats import caveats
+from analysis.statistics.caveats import diagnostics
 from analysis.statistics.comparison import tied
 
 INF, NAN = math.inf, math.nan
@@ -87,8 +87,8 @@ def test_cells_without_a_pair_are_counted(cell, results):
     found = row(better_equal(partial), method="m", n="all", stage="final")
     assert [found[name] for name in ("score", "seeds", "failed", "missing", "unpaired")] == [1, 1, 2, 1, 1]
     assert math.isnan(row(better_equal(partial), method="dead", n=1, stage="fit")["score"])
-    assert "of 11 cells, 3 failed, 1 timed out, 1 missing" in caveats(partial, "bfgs")[0]
-    assert "no result on 1 of 5 sets" in caveats(partial, "bfgs")[1]
+    assert "of 11 cells, 3 failed, 1 timed out, 1 missing" in diagnostics(partial, "bfgs")[0]
+    assert "no result on 1 of 5 sets" in diagnostics(partial, "bfgs")[1]
 
 
 def test_best_known_draws_on_all_methods_sizes_and_the_reference(cell, results):
@@ -139,8 +139,8 @@ def test_wall_clock_has_a_column_per_phase_and_a_row_per_machine_and_budget(cell
     found = row(table, seeds=2)
     names = ("phase_solve_seconds", "phase_fit_seconds", "refine_seconds", "seconds", "calls")
     assert [found[name] for name in names] == [1.5, 0.25, 0.5, 3.5, 10]
-    assert "Budgets differ" in caveats(mixed, "m")[0]
-    assert "4 kinds of machine" in caveats(mixed, "m")[1]
+    assert "Budgets differ" in diagnostics(mixed, "m")[0]
+    assert "4 kinds of machine" in diagnostics(mixed, "m")[1]
 
 
 def test_bad_input_is_refused_with_its_cause(cell, results):
@@ -191,6 +191,6 @@ def test_results_with_no_finished_cell_give_no_numbers(cell, results, statistic)
 def test_results_of_old_and_new_code_under_one_label_are_flagged(cell, results):
     def notes(second):
         both = cell("m", [1.0], fingerprint="a"), cell("m", [1.0], seed=1, fingerprint=second)
-        return " ".join(caveats(results(*both), "m"))
+        return " ".join(diagnostics(results(*both), "m"))
 
     assert "different options or code" in notes("b") and "different options or code" not in notes("a")

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from analysis.theory import THEORY, theory_figure, theory_fit, theory_summary
-from analysis.theory_models import network_alignment, sum_alignment, vote_alignment
+from analysis.theory.models import network_alignment, sum_alignment, vote_alignment
 
 SIZES = [1, 2, 4, 8, 16, 32, 64, 128]
 

@@ -6,12 +6,12 @@ from scipy.special import bdtr, erf
 
 
 def sum_alignment(n: ArrayLike, snr: float) -> np.ndarray:
-    """For the summed gradient of n examples with one optimum and equal noise."""
+    """Return the probability for the summed gradient of n examples with one optimum and equal noise."""
     return 0.5 + 0.5 * erf(snr * np.sqrt(n))
 
 
 def vote_alignment(n: ArrayLike, snr: float) -> np.ndarray:
-    """For their majority vote, by the exact binomial. A tie counts as half."""
+    """Return the probability for the majority vote of n examples, which is binomial. A tie counts as half."""
     n = np.asarray(n)
     wrong = 1 - sum_alignment(1, snr)
     # The mean of P(wrong votes < n / 2) and P(wrong votes <= n / 2).
@@ -19,7 +19,7 @@ def vote_alignment(n: ArrayLike, snr: float) -> np.ndarray:
 
 
 def network_alignment(n: ArrayLike, plasticity: float, complexity: float) -> np.ndarray:
-    """The share rho_n of examples that a network's step moves the right way, without noise."""
+    """Return the share rho_n of examples that a network's step moves the right way, without noise."""
     n = np.asarray(n)
     shares = [1.0]
     for size in range(2, int(n.max()) + 1):
@@ -31,7 +31,7 @@ def network_alignment(n: ArrayLike, plasticity: float, complexity: float) -> np.
 
 
 def noisy_network_alignment(network: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Network and noise each turn an update round, independently: it is right if neither or both do."""
+    """Combine the two: network and noise reverse an update independently, so it is right if neither or both do."""
     return network * noise + (1 - network) * (1 - noise)
 
 

@@ -1,17 +1,14 @@
-"""The gradient-alignment experiments beside the paper's theory: their table, summary, fit and figure."""
+"""The stored measurements of gradient alignment, their means, and the fit of the network model to them."""
 
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
-from analysis.figures.style import grid, styled
 from analysis.schema import FORMAT_VERSION, VERSION_KEY
-from analysis.theory_models import NOISE_MODELS, network_alignment, noisy_network_alignment
+from analysis.theory.models import NOISE_MODELS, network_alignment, noisy_network_alignment
 
 THEORY = pa.schema(
     [
@@ -29,19 +26,18 @@ _CURVE = ["experiment", "reduction", "snr"]
 # The noise-free experiment whose A and C describe each network.
 _FITTED_ON = {"linear": "linear", "sine": "sine", "noisy-sine": "sine"}
 # The paper's A and C. It gives none for the sine.
-_PUBLISHED = {"linear": (12.9, 6.4), "sine": (np.nan, np.nan)}
-_GAMMA = "\N{GREEK SMALL LETTER GAMMA}"
+PUBLISHED = {"linear": (12.9, 6.4), "sine": (np.nan, np.nan)}
 _LOG_BOUNDS = (np.log(1e-2), np.log(1e4))
 
 
 def theory_fit(theory: pd.DataFrame) -> pd.DataFrame:
-    """Plasticity A and complexity C of each noise-free experiment, by least squares over the sizes.
+    """Fit the plasticity A and complexity C of each noise-free experiment, by least squares over the sizes.
 
     Errors are standard errors over the seeds, and NaN where the data do not determine both constants. `rms`
     is the distance that remains between model and measurement.
     """
     rows = []
-    for experiment, published in _PUBLISHED.items():
+    for experiment, published in PUBLISHED.items():
         shares = theory[theory.experiment == experiment].pivot(index="seed", columns="n", values="aligned")
         if not shares.empty:
             (a, c), (a_error, c_error), rms = _fit(shares)
@@ -67,9 +63,9 @@ def _fit(shares: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def theory_summary(theory: pd.DataFrame) -> pd.DataFrame:
-    """One row per experiment, reduction and n: the measured share, its standard error, and the prediction.
+    """Return the measured share, its standard error and the prediction, for each experiment, reduction and n.
 
-    `noise_only` is the prediction with no network in the way.
+    `noise_only` is the prediction without the effect of the network.
     """
     summary = (
         theory.sort_values("seed")  # the same bits, whatever the order of the rows
@@ -87,58 +83,3 @@ def theory_summary(theory: pd.DataFrame) -> pd.DataFrame:
         summary.loc[curve.index, "noise_only"] = noise
     order = {name: place for place, name in enumerate(["shared", *_FITTED_ON])}
     return summary.sort_values("experiment", key=lambda names: names.map(order), kind="stable", ignore_index=True)
-
-
-def theory_figure(theory: pd.DataFrame) -> Figure:
-    """The share of right updates against N: measurements as points with 95% intervals, theory as lines."""
-    curves = dict(iter(theory_summary(theory).groupby(["experiment", "reduction"])))
-    fit = theory_fit(theory).set_index("experiment")
-    blue, orange, green, grey = "#0072B2", "#E69F00", "#009E73", "#777777"
-    with styled():
-        figure, axes = grid(2, 2, 3.6, 2.6)
-        shared, noise_free, noisy_sum, noisy_vote = axes.flat
-
-        shared.set_title(f"(a) One optimum, SNR {curves['shared', 'sum'].snr.iloc[0]:g}")
-        _draw(shared, curves["shared", "sum"], "sum of losses", blue, "o")
-        _draw(shared, curves["shared", "vote"], "majority vote", orange, "s")
-
-        noise_free.set_title("(b) Network, no noise")
-        for name, optimum, colour, marker in (
-            ("linear", f"10{_GAMMA}", green, "^"),
-            ("sine", f"sin 2{_GAMMA}", "#CC79A7", "D"),
-        ):
-            label = f"x* = {optimum}: A = {fit.A[name]:.1f}, C = {fit.C[name]:.1f}"
-            _draw(noise_free, curves[name, "sum"], label, colour, marker)
-        sizes, (a, c) = curves["linear", "sum"].n, _PUBLISHED["linear"]
-        label = f"the paper's 10{_GAMMA}: A = {a}, C = {c}"
-        noise_free.plot(sizes, network_alignment(sizes, a, c), ":", color=grey, label=label)
-
-        for panel, letter, reduction, colour, marker in (
-            (noisy_sum, "c", "sum", blue, "o"),
-            (noisy_vote, "d", "vote", orange, "s"),
-        ):
-            curve = curves["noisy-sine", reduction]
-            panel.set_title(f"({letter}) Network, sin 2{_GAMMA}, SNR {curve.snr.iloc[0]:g}, {reduction}")
-            _draw(panel, curve, "network and noise", colour, marker)
-            panel.plot(curve.n, curve.noise_only, "--", color=grey, label="noise alone")
-
-        for panel in axes.flat:
-            _label(panel)
-        seeds = theory.seed.nunique()
-        figure.supxlabel(f"Points: measured, with 95% intervals (seeds: {seeds}). Lines: theory.", size="medium")
-    return figure
-
-
-def _draw(panel: Axes, curve: pd.DataFrame, label: str, colour: str, marker: str) -> None:
-    panel.plot(curve.n, curve.predicted, color=colour, linewidth=1.1)
-    interval = 1.96 * curve.error.fillna(0)
-    panel.errorbar(curve.n, curve.measured, interval, fmt=marker, color=colour, markersize=3.5, label=label)
-
-
-def _label(panel: Axes) -> None:
-    panel.set_xscale("log", base=2)
-    panel.xaxis.set_major_formatter("{x:g}")
-    panel.yaxis.set_major_formatter("{x:.0%}")
-    panel.set_ylim(min(0.5, panel.get_ylim()[0]), 1.02)
-    panel.set(xlabel="Examples N", ylabel="Updates in the right direction")
-    panel.legend(fontsize="small")
