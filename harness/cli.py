@@ -39,9 +39,24 @@ Address = Annotated[
 Serial = Annotated[bool, Option("--serial", help="Run without Ray, for debugging.")]
 Labels = Annotated[list[str] | None, Option(metavar="A,B", help="Only these.")]
 Sizes = Annotated[list[str] | None, Option(metavar="4,16", help="Only these numbers of examples.")]
-_MOST_CELLS_RETOLD = 2_000
+_MAX_CELLS_TO_REPRINT = 2_000
 """A larger sweep with nothing to do ends without reading everything again for its tables."""
 _BUDGET = Option(metavar="CALLS", help="The most simulator calls per example.")
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        from jpobench import __version__
+
+        print(f"jpobench {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", help="Show the version.", callback=_print_version)] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -65,10 +80,13 @@ def run(
     jobs: Annotated[int | None, Option(metavar="K", help="The most cells that run at once.")] = None,
     serial: Serial = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Check and show the plan; compute nothing.")] = False,
+    fail_fast: Annotated[bool, Option("--fail-fast", help="Stop at the first cell that fails.")] = False,
 ) -> None:
     """Run a sweep, computing only what its folder lacks."""
     from harness import run_sweep
+    from harness.cell.process import keep_freed_memory
 
+    keep_freed_memory()
     try:
         summary = run_sweep.run(
             sweep,
@@ -86,6 +104,7 @@ def run(
             jobs=jobs,
             serial=serial,
             dry_run=dry_run,
+            fail_fast=fail_fast,
         )
     except KeyboardInterrupt as interrupt:
         say(Console(stderr=True), "Stopped. Finished cells are saved; the same command goes on from them.")
@@ -95,11 +114,12 @@ def run(
     from analysis.loading.folder import without_secrets
 
     console, folder, is_ranked = Console(), without_secrets(summary.out), False
-    if summary.computed or summary.total <= _MOST_CELLS_RETOLD:
+    if summary.computed or summary.total <= _MAX_CELLS_TO_REPRINT:
         from analysis.terminal import print_summary
 
         is_ranked = print_summary(summary.load(), console)
-    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}{' --with-reference' * is_ranked}")
+    flag = " --with-reference" if is_ranked else ""
+    say(console, f"\nResults are in {folder}. Next: jpobench report {folder}{flag}")
     if summary.failed:
         raise RunError(f"{count(summary.failed)} failed. `jpobench status` says why; running again retries them.")
 
@@ -265,8 +285,25 @@ def solve(
     )
 
 
+@app.command()
+def node(
+    head: Annotated[bool, Option("--head", help="Start a cluster, instead of joining one.")] = False,
+    address: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="The head's address. Default with --head: this machine, 6379.")
+    ] = None,
+    cpus: Annotated[int | None, Option(metavar="K", min=0, help="The CPUs that cells may use. Default: all.")] = None,
+    gpus: Annotated[
+        int | None, Option(metavar="K", min=0, help="The most GPUs that cells may use. Default: all that work.")
+    ] = None,
+) -> None:
+    """Run this machine as a node of a cluster, until Ctrl-C."""
+    from harness.commands.node import run_node
+
+    run_node(head, address, cpus, gpus)
+
+
 def main(arguments: list[str] | None = None) -> None:
-    """Ends by raising SystemExit with the status."""
+    """Run the command, and raise SystemExit with its status."""
     if arguments is None:
         # Collecting among torch's many objects, as it is imported and at exit, costs most of a second.
         gc.set_threshold(100_000)

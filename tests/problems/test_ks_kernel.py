@@ -34,7 +34,7 @@ def test_the_kernel_matches_torch(n):
 
 
 @pytest.mark.parametrize("steps", [1, 5])
-def test_the_kernel_matches_torch_where_every_mode_is_alive(steps):
+def test_the_kernel_matches_torch_where_no_mode_is_damped_away(steps):
     x, _, target = inputs(5)
     rough = torch.randn(5, 128, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     assert_engines_agree({"domain_extent": 400, "duration": 0.25 * steps}, x, rough, target)
@@ -61,6 +61,14 @@ def test_backward_can_run_twice_and_on_no_examples():
     assert torch.autograd.grad(problem.forward(x[:0], {"initial": initial[:0]}).sum(), x)[0].eq(0).all()
 
 
+def test_the_initial_state_may_be_overwritten_before_the_backward_pass():
+    problem, (x, initial, target) = problems.get("ks"), inputs(3)
+    expected = run(problem, x, initial, target)[2]
+    loss = problem.loss(problem.forward(x.requires_grad_(), {"initial": initial}), target)
+    initial.zero_()
+    assert torch.equal(torch.autograd.grad(loss.sum(), x)[0], expected)
+
+
 @pytest.mark.parametrize("engine", ["fast", "torch"])
 def test_a_diverged_example_has_an_infinite_loss_and_harms_no_other(engine):
     problem, (x, initial, target) = problems.get("ks", engine=engine), inputs(9)
@@ -75,7 +83,7 @@ def test_a_diverged_example_has_an_infinite_loss_and_harms_no_other(engine):
 
 BOUNDS = """
 import pytest, torch, problems
-from problems.ks import engine, kernel, scheme
+from problems.ks import kernel, scheme
 
 for duration in (0.25, 1):
     for n in (1, 4, 7):
@@ -86,7 +94,7 @@ for duration in (0.25, 1):
 
 x, state = examples.truth.detach().numpy(), examples.target.numpy()
 with pytest.raises(IndexError):  # the checks are really on: this tape is too short
-    kernel.advance(x, state, *engine._coefficients(scheme.discretise(22, 1, 4, 1, 0)), state.ravel(), state.copy())
+    kernel._forward(x, state, *kernel._coefficients(scheme.discretise(22, 1, 4, 1, 0)), state.ravel(), state.copy())
 """
 
 
