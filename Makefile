@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-slow test-cluster lint bench certify ship install
+.PHONY: demo test test-slow test-cluster lint docs bench certify ship install
 
 demo: $(READY)
 	$(BIN)/jpobench run quick --out results/quick
@@ -22,6 +22,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/sphinx-build -q -W --keep-going -E -b html -d build/doctrees docs build/docs
+	$(BIN)/sphinx-build -q -W -b doctest -d build/doctrees docs build/doctest
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py

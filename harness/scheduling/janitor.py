@@ -31,7 +31,7 @@ def watch(folder: str, owner: psutil.Process) -> None:
             break
         if arguments:
             session = int(arguments[0])
-    _kill(found, session)
+    _kill(folder, found, session)
     shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -40,20 +40,25 @@ def _descendants_using(folder: str, owner: psutil.Process) -> set[psutil.Process
     with suppress(psutil.Error):
         for process in owner.children(recursive=True):
             with suppress(psutil.Error):
-                if any(f"{folder}/session_" in word for word in process.cmdline()):
+                if _is_started_by_ray(process, folder):
                     found.update((process, *process.children()))
     return found
 
 
-def _kill(found: set[psutil.Process], session: int | None) -> None:
-    """Kill these processes and the session's, until none is left that could fork or write to the folder."""
+def _is_started_by_ray(process: psutil.Process, folder: str) -> bool:
+    """Tell whether the process belongs to this Ray and has not yet changed its title, as agents and workers do."""
+    return any(f"{folder}/session_" in word for word in process.cmdline()) and process.environ().get("HOME") == folder
+
+
+def _kill(folder: str, found: set[psutil.Process], session: int | None) -> None:
+    """Kill these processes, the session's, and workers that were still starting, until none is left."""
     deadline = time.monotonic() + _KILL_SECONDS
     is_any_left = True
     while is_any_left and time.monotonic() < deadline:
         is_any_left = False
         for process in psutil.process_iter():
             with suppress(psutil.Error, ProcessLookupError):
-                is_ours = process in found or os.getsid(process.pid) == session
+                is_ours = process in found or os.getsid(process.pid) == session or _is_started_by_ray(process, folder)
                 if is_ours and process.status() != psutil.STATUS_ZOMBIE:
                     process.kill()
                     is_any_left = True
