@@ -35,7 +35,7 @@ certify: $(READY)
 	$(BIN)/python -m tools.certify
 
 ship: $(READY)
-	$(BIN)/python -m harness.commands.ship $(FROM)
+	$(BIN)/python -m tools.ship $(FROM)
 
 install: $(READY)
 

@@ -26,7 +26,7 @@ from methods.jpo import JPO
 from methods.machinery.objective import Objective
 from methods.networks.features import Features
 from problems.base import Examples, Problem
-from problems.options import options_of
+from problems.support.options import options_of
 
 SCIPY_SAMPLE = 24
 SWEEP = "--problems wave-packet,ks --methods jpo --sizes 16,32 --seeds 10 --set jpo.iterations=400"

@@ -39,7 +39,7 @@ def print_table(console: Console, headings: Sequence[str], rows: Iterable[Sequen
     console.print(table)
 
 
-class Ticker:
+class ProgressDisplay:
     """A progress bar on a terminal, and a line now and then in a log."""
 
     def __init__(self, console: Console, total: int) -> None:
@@ -62,7 +62,7 @@ class Ticker:
     def note(self, message: str) -> None:
         say(self._console, message, "yellow")
 
-    def is_news(self, topic: object, times: int = _REPEATS_SHOWN) -> bool:
+    def should_show(self, topic: object, times: int = _REPEATS_SHOWN) -> bool:
         """Tell whether a message on this topic has come at most this many times, and so is still worth showing."""
         self._said[topic] += 1
         return self._said[topic] <= times

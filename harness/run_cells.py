@@ -13,7 +13,7 @@ from analysis.loading.folder import Folder, RunRecord, portrait_file
 from analysis.loading.parts import DamagedError, read_table
 from harness.cell.devices import Card
 from harness.cell.messages import Finished, Success
-from harness.display import Ticker
+from harness.display import ProgressDisplay
 from harness.planning.plan import Plan, sweep_text
 from harness.planning.resume import Work
 from harness.saving import Saver, stopped_by
@@ -67,8 +67,8 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
         if not work.computed:
             return 0
         backlog = _backlog(folder, index, work)
-        ticker = stack.enter_context(Ticker(session.console, work.computed))
-        saver = Saver(folder, work.computed, ticker, session.fail_fast, tracebacks=cluster is None)
+        progress = stack.enter_context(ProgressDisplay(session.console, work.computed))
+        saver = Saver(folder, work.computed, progress, session.fail_fast, tracebacks=cluster is None)
         if cluster is None:
             for finished in stack.enter_context(closing(run_serially(backlog, session.find_gpus()))):
                 backlog.learn(finished)
@@ -78,13 +78,13 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
                     break
         else:
             with session.interrupts.held():
-                _run_on(cluster, session, backlog, saver, ticker)
+                _run_on(cluster, session, backlog, saver, progress)
         saver.raise_if_incomplete()
-        return ticker.failed
+        return progress.failed
 
 
-def _run_on(cluster: Cluster, session: Session, backlog: Backlog, saver: Saver, ticker: Ticker) -> None:
-    dispatcher = BackgroundDispatcher(cluster, backlog, session.patience, session.jobs, ticker.note)
+def _run_on(cluster: Cluster, session: Session, backlog: Backlog, saver: Saver, progress: ProgressDisplay) -> None:
+    dispatcher = BackgroundDispatcher(cluster, backlog, session.patience, session.jobs, progress.note)
     try:
         while not (session.interrupts.received or saver.should_stop) and dispatcher.is_running():
             ended = dispatcher.take()

@@ -16,12 +16,12 @@ from analysis.loading.folder import Folder, without_secrets
 from harness.cell import devices
 from harness.display import count, say
 from harness.errors import InputError
-from harness.identity.fingerprints import plain, to_json
-from harness.planning.given import entries_of
+from harness.identity.fingerprints import to_json, to_jsonable
 from harness.planning.plan import Plan, make_plan
 from harness.planning.preview import print_plan
 from harness.planning.resume import Work, find_work
 from harness.planning.sweep import Sweep
+from harness.planning.user_objects import entries_of
 from harness.scheduling.cluster import cluster_address, connect
 from harness.scheduling.interrupts import Interrupts
 from harness.storage.files import check_destination
@@ -156,12 +156,12 @@ def run(
         raise InputError(f"--jobs: {jobs!r} should be a whole number, at least 1")
     files = [os.fspath(file) for file in ([plugins] if isinstance(plugins, str | os.PathLike) else plugins)]
     if isinstance(settings, Mapping):
-        settings = [f"{name}={to_json(plain(value))}" for name, value in settings.items()]
+        settings = [f"{name}={to_json(to_jsonable(value))}" for name, value in settings.items()]
     settings = [settings] if isinstance(settings, str) else settings
     problem_entries, own_problems = entries_of(problems, PROBLEMS)
     method_entries, own_methods = entries_of(methods, METHODS)
     lists = {"problems": problem_entries, "methods": method_entries}
-    grid = plain({"sizes": sizes, "seeds": seeds, "budget": budget, "timeout": timeout})
+    grid = to_jsonable({"sizes": sizes, "seeds": seeds, "budget": budget, "timeout": timeout})
     flags = Sweep.checked({**lists, **grid, "plugins": files}, "--")
     for kind, entries in lists.items():
         if entries is not None and not getattr(flags, kind):

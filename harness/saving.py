@@ -10,7 +10,7 @@ from analysis.loading.folder import Folder, portrait_file
 from analysis.loading.parts import Rows
 from analysis.schema import PORTRAITS
 from harness.cell.messages import Failure, Finished, Job, NotRun, Success, describe
-from harness.display import Ticker, count
+from harness.display import ProgressDisplay, count
 from harness.errors import RunError
 from harness.storage.files import cannot_write, write_table
 from harness.storage.parts import Appender, new_part_name, rows_of, write_part
@@ -21,8 +21,10 @@ _MOST_REASONS = 3
 class Saver:
     """Saves the results of a run of `total` cells."""
 
-    def __init__(self, folder: Folder, total: int, ticker: Ticker, fail_fast: bool, tracebacks: bool) -> None:
-        self._folder, self._total, self._ticker = folder, total, ticker
+    def __init__(
+        self, folder: Folder, total: int, progress: ProgressDisplay, fail_fast: bool, tracebacks: bool
+    ) -> None:
+        self._folder, self._total, self._progress = folder, total, progress
         self._fail_fast, self._tracebacks = fail_fast, tracebacks
         self._appender = Appender(folder, total)
         self._not_run: Counter[str] = Counter()
@@ -30,7 +32,7 @@ class Saver:
 
     @property
     def should_stop(self) -> bool:
-        return self._fail_fast and bool(self._ticker.failed or self._not_run)
+        return self._fail_fast and bool(self._progress.failed or self._not_run)
 
     def save(self, ended: list[Finished]) -> None:
         cells = [(job, result) for job, result in ended if not job.is_portrait and not isinstance(result, NotRun)]
@@ -39,7 +41,7 @@ class Saver:
             self._appender.add(rows)
         except OSError as error:
             raise stopped_by(self._folder, error, _rescue(rows)) from error
-        self._ticker.advance(len(cells), sum(isinstance(result, Failure) for _, result in cells))
+        self._progress.advance(len(cells), sum(isinstance(result, Failure) for _, result in cells))
         for job, result in ended:
             if job.is_portrait:
                 self._save_portrait(job, result)
@@ -47,17 +49,17 @@ class Saver:
                 self._not_run[result.reason] += 1
             elif isinstance(result, Failure):
                 self._report(job, result)
-            elif result.warning and self._ticker.is_news(result.warning, times=1):
-                self._ticker.note(result.warning)
+            elif result.warning and self._progress.should_show(result.warning, times=1):
+                self._progress.note(result.warning)
         # If the run ends here, its last message gives the reasons.
-        if self._ticker.ended + self._not_run.total() < self._total and not self.should_stop:
+        if self._progress.ended + self._not_run.total() < self._total and not self.should_stop:
             for reason in self._not_run:
-                if self._ticker.is_news(reason, times=1):
-                    self._ticker.note(f"Some cells cannot run, and the others go on: {reason}")
+                if self._progress.should_show(reason, times=1):
+                    self._progress.note(f"Some cells cannot run, and the others go on: {reason}")
 
     def raise_if_incomplete(self) -> None:
         """Raise one RunError that says which cells are missing, why, and how to go on."""
-        missing, failed = self._total - self._ticker.ended, self._ticker.failed
+        missing, failed = self._total - self._progress.ended, self._progress.failed
         if not missing:
             return
         sentences = [f"{count(missing)} did not run."]
@@ -71,19 +73,23 @@ class Saver:
         raise RunError(" ".join(sentences))
 
     def _report(self, job: Job, failure: Failure) -> None:
-        if self._ticker.is_news((job.pair, failure.error)):
-            self._ticker.note(f"Failed: {describe(job.key)}: {failure.error}")
-        if (self._tracebacks or self._fail_fast) and failure.traceback and self._ticker.is_news(job.pair, times=1):
-            self._ticker.note(failure.traceback.rstrip())
+        if self._progress.should_show((job.pair, failure.error)):
+            self._progress.note(f"Failed: {describe(job.key)}: {failure.error}")
+        if (
+            (self._tracebacks or self._fail_fast)
+            and failure.traceback
+            and self._progress.should_show(job.pair, times=1)
+        ):
+            self._progress.note(failure.traceback.rstrip())
 
     def _save_portrait(self, job: Job, result: Success | Failure | NotRun) -> None:
-        label = job.recipe.problem.label
+        label = job.template.problem.label
         if isinstance(result, Failure):
-            self._ticker.note(f"The report will have no picture of {label}: {result.error}")
+            self._progress.note(f"The report will have no picture of {label}: {result.error}")
         elif isinstance(result, Success):
             table = pa.Table.from_batches([pa.ipc.read_record_batch(result.batches["portraits"], PORTRAITS)])
             with suppress(OSError):
-                write_table(self._folder, portrait_file(label, job.recipe.columns["problem_fingerprint"]), table)
+                write_table(self._folder, portrait_file(label, job.template.columns["problem_fingerprint"]), table)
 
 
 def _rescue(rows: list[Rows]) -> str:

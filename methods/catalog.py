@@ -1,7 +1,7 @@
 """The registry of built-in methods."""
 
 from methods.base import Method
-from problems.registry import Registry
+from problems.support.registry import Registry
 
 METHODS: Registry[Method] = Registry(
     kind="method",

@@ -12,7 +12,7 @@ from torch import Tensor
 from methods.machinery.meter import Limit, Meter
 from methods.machinery.objective import Evaluation, Extra, Objective, OtherLoss
 from problems.base import Context, Examples, Pairs, Problem
-from problems.seeds import derive_seed
+from problems.support.seeds import derive_seed
 
 Points = Tensor | np.ndarray
 Index = Tensor | np.ndarray | Sequence[int] | slice | int | np.integer | None

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from problems.seeds import derive_seed
-from problems.watching import trace_class
+from problems.support.seeds import derive_seed
+from problems.support.tracing import trace_class
 
 Context = dict[str, Tensor]
 """Named inputs of a simulator other than its parameters. Each tensor has the shape (n, ...), one row per example."""

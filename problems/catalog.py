@@ -1,7 +1,7 @@
 """The registry of built-in problems."""
 
 from problems.base import Problem
-from problems.registry import Registry
+from problems.support.registry import Registry
 
 PROBLEMS: Registry[Problem] = Registry(
     kind="problem",

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from problems.base import Context, Examples, Problem, examples_and_hidden
-from problems.options import options_of
-from problems.seeds import derive_seed
+from problems.support.options import options_of
+from problems.support.seeds import derive_seed
 
 UNSEEN_OFFSET = 100_003
 
@@ -23,7 +23,7 @@ class Sample:
     """The hidden inputs of the targets, such as noise. They are None if the problem overrides `sample`."""
 
 
-class Same:
+class ProblemKey:
     """Makes a problem usable as a cache key, even if its options are not hashable."""
 
     def __init__(self, problem: Problem) -> None:
@@ -34,7 +34,7 @@ class Same:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self._key == other._key
+        return isinstance(other, ProblemKey) and self._key == other._key
 
 
 def sample(problem: Problem, n: int, seed: int) -> Sample:
@@ -46,7 +46,7 @@ def sample(problem: Problem, n: int, seed: int) -> Sample:
 
 def unseen(problem: Problem, seen: Examples, n: int, seed: int) -> Examples | None:
     """Return up to n examples that are not among `seen`, or None if the problem has no others."""
-    others = _of_another_seed(Same(problem), n, seed)
+    others = _of_another_seed(ProblemKey(problem), n, seed)
     if others is None:
         return None
     new = ~torch.isin(_checksums(others), _checksums(seen))
@@ -56,7 +56,7 @@ def unseen(problem: Problem, seen: Examples, n: int, seed: int) -> Examples | No
 
 
 @lru_cache(maxsize=8)
-def _of_another_seed(key: Same, n: int, seed: int) -> Examples | None:
+def _of_another_seed(key: ProblemKey, n: int, seed: int) -> Examples | None:
     try:
         return sample(key.problem, n, seed + UNSEEN_OFFSET).examples
     except Exception:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from harness.cell.examples import Same, sample, seed_global_generators, unseen
+from harness.cell.examples import ProblemKey, sample, seed_global_generators, unseen
 from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
 from harness.cell.process import repeatable
-from harness.cell.rules import charge_for_the_past, refereed, warm_up
+from harness.cell.rules import charge_setup_calls, enforcing_rules, warm_up
 from methods.base import Method
 from methods.bfgs import BFGS
 from methods.machinery.history import Checkpoint
@@ -23,8 +23,8 @@ from methods.machinery.objective import Objective
 from methods.machinery.stages import run_stages
 from methods.task import Task, meter_of
 from problems.base import Examples, Problem
-from problems.seeds import derive_seed
-from problems.watching import Simulation
+from problems.support.seeds import derive_seed
+from problems.support.tracing import Simulation
 
 VERSION = 1
 """The version of the examples, call counting, budgets, refinement and scoring. Raising it makes every cell stale."""
@@ -48,15 +48,15 @@ def measure(
     budget: int | None = None,
     device: str = "cpu",
     threads: int = 1,
-    when_made: Sequence[Simulation] = (),
+    constructor_calls: Sequence[Simulation] = (),
 ) -> Measurement:
     """Run a method on n examples and score it. Raises whatever the method or the problem raises.
 
-    `when_made` holds the simulations that ran while the method was constructed. They are charged to the cell.
+    `constructor_calls` holds the simulations that ran while the method was constructed. They are charged to the cell.
     """
     problem = copy(problem)  # a private copy tells the task's simulations from any that the method runs itself
     with repeatable(device, threads):
-        examples, reference_loss, blind_loss = _prepare(Same(problem), n, seed, device, threads)
+        examples, reference_loss, blind_loss = _prepare(ProblemKey(problem), n, seed, device, threads)
         if type(method).warm_up is not Method.warm_up and (few := _warm_up_examples(problem, examples, seed)):
             warm_up(method, problem, few, seed)
         seed_global_generators(derive_seed("global", problem.name, n, seed))
@@ -65,8 +65,8 @@ def measure(
         improvements = history.improvements = Improvements(
             np.array(reference_loss, float), narrowed(problem.tie_atol, blind_loss), problem.tie_rtol
         )
-        charge_for_the_past(method, task, seed, when_made)
-        with refereed(method, task, seed):
+        charge_setup_calls(method, task, seed, constructor_calls)
+        with enforcing_rules(method, task, seed):
             outcome = run_stages(method, task)
         predictions: dict[str, float | None] = {}
         if hasattr(task.network, "predict") and (fresh := unseen(problem, examples, UNSEEN_EXAMPLES, seed)):
@@ -108,7 +108,7 @@ def measure(
 
 @lru_cache(maxsize=8)
 def _prepare(
-    key: Same, n: int, seed: int, device: str, threads: int
+    key: ProblemKey, n: int, seed: int, device: str, threads: int
 ) -> tuple[Examples, list[float | None], np.ndarray]:
     """Return the examples, their reference losses and their losses at the start. This also compiles the simulator.
 

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from analysis.loading.folder import Key
-from harness.identity.parcels import Parcel
+from harness.identity.plugin_bundles import PluginBundle
 from harness.identity.snapshots import Snapshot
 
 if TYPE_CHECKING:  # reading a sweep imports torch, which `status` and `merge` do without
@@ -22,13 +22,13 @@ class Component:
     label: str
     name: str
     options: Mapping[str, Any]
-    home: tuple[Parcel, str, str] | None
-    """The parcel, file and class name of a plug-in."""
+    plugin: tuple[PluginBundle, str, str] | None
+    """The bundle, file and class name of a plug-in."""
     snapshot: Snapshot | None = None
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CellTemplate:
     """What all cells of one problem and one method have in common."""
 
     problem: Component
@@ -41,9 +41,9 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Job:
-    """One cell, or else the portrait of the recipe's problem."""
+    """One cell, or else the portrait of the template's problem."""
 
-    recipe: Recipe
+    template: CellTemplate
     n: int
     seed: int
     resources: "Resources"
@@ -56,7 +56,7 @@ class Job:
 
     @property
     def key(self) -> Key:
-        return self.recipe.problem.label, self.recipe.method.label, self.n, self.seed
+        return self.template.problem.label, self.template.method.label, self.n, self.seed
 
     @property
     def pair(self) -> tuple[str, str]:

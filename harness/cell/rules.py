@@ -8,7 +8,7 @@ from methods.base import Method
 from methods.machinery.meter import OutOfCalls
 from methods.task import Task, meter_of
 from problems.base import Examples, Problem
-from problems.watching import AT_IMPORT, Simulation, listening
+from problems.support.tracing import AT_IMPORT, Simulation, tracing
 
 WARM_UP_CALLS = 64
 """A warm-up gets this many calls: enough to reach any code that compiles, and too few to learn from."""
@@ -17,13 +17,13 @@ _SAMPLED: dict[tuple[type, str, int], Simulation] = {}
 """The samples that methods have drawn in this process, by method, problem and seed. A method may have kept them."""
 
 
-class BrokenRule(Exception):
+class RuleViolation(Exception):
     """A method has seen its test examples, or has simulated more than its budget before the cell began."""
 
 
 @contextmanager
-def refereed(method: Method, task: Task, seed: int) -> Iterator[None]:
-    """Charge the task for simulations that bypass it, and raise BrokenRule if the method samples with `seed`."""
+def enforcing_rules(method: Method, task: Task, seed: int) -> Iterator[None]:
+    """Charge the task for simulations that bypass it, and raise RuleViolation if the method samples with `seed`."""
     meter, broken = meter_of(task), []
 
     def listen(simulation: Simulation) -> None:
@@ -36,31 +36,33 @@ def refereed(method: Method, task: Task, seed: int) -> Iterator[None]:
             meter.charge(simulation.calls, simulation.with_gradient)
 
     try:
-        with listening(listen), imports_paused(meter.clock.paused):
+        with tracing(listen), imports_paused(meter.clock.paused):
             yield
     finally:
         if broken:  # even if the method has caught it
             raise broken[0]
 
 
-def charge_for_the_past(method: Method, task: Task, seed: int, when_made: Sequence[Simulation]) -> None:
+def charge_setup_calls(method: Method, task: Task, seed: int, constructor_calls: Sequence[Simulation]) -> None:
     """Charge the task for what the method simulated as it was imported or constructed, since every cell uses that."""
     meter = meter_of(task)
     if earlier := _SAMPLED.get((type(method), meter.objective.problem.name, seed)):
         raise _test_set_leak(earlier)
-    for simulation in (*AT_IMPORT.get(type(method).__module__, ()), *when_made):
+    for simulation in (*AT_IMPORT.get(type(method).__module__, ()), *constructor_calls):
         if not _bypasses_task(simulation, meter.objective.problem):
             continue
         if simulation.seed == seed:
             raise _test_set_leak(simulation)
         if simulation.calls > meter.calls_left:
-            raise BrokenRule(f"the simulations that {method.name} makes as it is loaded or defined exceed the budget")
+            raise RuleViolation(
+                f"the simulations that {method.name} makes as it is loaded or defined exceed the budget"
+            )
         meter.charge(simulation.calls)
 
 
 def warm_up(method: Method, problem: Problem, examples: Examples, seed: int) -> None:
     task = Task(problem, examples, budget=WARM_UP_CALLS // len(examples))
-    with refereed(method, task, seed), suppress(OutOfCalls):
+    with enforcing_rules(method, task, seed), suppress(OutOfCalls):
         method.warm_up(task)
 
 
@@ -70,8 +72,8 @@ def _bypasses_task(simulation: Simulation, own: Problem) -> bool:
     return other is not own and (getattr(other, "name", None) == own.name or isinstance(other, type(own)))
 
 
-def _test_set_leak(simulation: Simulation) -> BrokenRule:
-    return BrokenRule(
+def _test_set_leak(simulation: Simulation) -> RuleViolation:
+    return RuleViolation(
         f"the method called sample(seed={simulation.seed}), which gives the examples that it is tested on, with "
         "their truth; take training data from task.training_pairs(count)"
     )

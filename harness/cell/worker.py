@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from analysis.schema import CELL_KEY, CELLS, CURVES, EXAMPLES, PORTRAITS
 from harness.cell import devices
-from harness.cell.examples import Same
+from harness.cell.examples import ProblemKey
 from harness.cell.faults import classify, is_ray_exit
 from harness.cell.measure import measure
 from harness.cell.messages import (
@@ -33,11 +33,11 @@ from harness.cell.output import Copied, Redirected
 from harness.cell.probe import probe
 from harness.cell.process import keep_freed_memory
 from harness.cell.provenance import cpu_model, versions
-from harness.identity.sources import Reader
+from harness.identity.sources import SourceReader
 from methods.catalog import METHODS
 from problems.catalog import PROBLEMS
-from problems.registry import Registry
-from problems.watching import Listener, Simulation, listening
+from problems.support.registry import Registry
+from problems.support.tracing import Hook, Simulation, tracing
 
 _LONGEST_WAIT_TO_BE_KILLED = 600
 
@@ -68,13 +68,13 @@ def work_on_ray(job: Job) -> Iterator[Message | CodeMismatch | NeedsRestart | Ba
         if job.needs_working_gpu and (fault := devices.trial(0)):
             yield BadGpu(f"GPU {gpus} of {socket.gethostname()} failed a trial: {fault}")
             return
-    yield from work_elsewhere(job)
+    yield from work_in_subprocess(job)
 
 
-def work_elsewhere(job: Job) -> Iterator[Message | CodeMismatch]:
+def work_in_subprocess(job: Job) -> Iterator[Message | CodeMismatch]:
     """Check that this process has the driver's code, and run the job with its output sent to a file."""
     keep_freed_memory()
-    if reason := other_code(job.recipe.installed):
+    if reason := other_code(job.template.installed):
         yield CodeMismatch(reason)
     else:
         yield from work(job, Redirected)
@@ -94,11 +94,11 @@ def other_code(installed: Mapping[str, str]) -> str | None:
 
 def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Message]:
     """Run the job in this process. Yields Started once the code is loaded, and then the result."""
-    when_made: list[Simulation] = []
+    constructor_calls: list[Simulation] = []
     with ExitStack() as stack:
         try:
-            problem = _build(job.recipe.problem, PROBLEMS, stack)
-            method = None if job.is_portrait else _build(job.recipe.method, METHODS, stack, when_made.append)
+            problem = _build(job.template.problem, PROBLEMS, stack)
+            method = None if job.is_portrait else _build(job.template.method, METHODS, stack, constructor_calls.append)
             device, warning = _device(job, stack)
             output = capture()
         except (Exception, SystemExit) as error:
@@ -111,7 +111,11 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Mess
         with output.capturing():
             try:
                 result: dict[str, bytes] | Failure | NodeFault
-                result = _portrait(job, problem) if job.is_portrait else _cell(job, problem, method, device, when_made)
+                result = (
+                    _portrait(job, problem)
+                    if job.is_portrait
+                    else _cell(job, problem, method, device, constructor_calls)
+                )
             except (KeyboardInterrupt, GeneratorExit):
                 raise
             except BaseException as error:
@@ -148,26 +152,26 @@ def _free_gpu_memory() -> None:
 @cache
 def _installed_digest(key: str) -> str | None:
     file, _, class_name = key.partition(":")
-    return Reader().digest(file, class_name)
+    return SourceReader().digest(file, class_name)
 
 
-def _build(component: Component, registry: Registry[Any], stack: ExitStack, listener: Listener = lambda _: None) -> Any:
-    """Construct a problem or a method. `listener` is called with each simulation that runs meanwhile."""
+def _build(component: Component, registry: Registry[Any], stack: ExitStack, hook: Hook = lambda _: None) -> Any:
+    """Construct a problem or a method. `hook` is called with each simulation that runs meanwhile."""
     if component.snapshot:
         # A problem's examples are cached under its class.
-        return stack.enter_context(component.snapshot.opened(afresh=registry is METHODS))
-    if component.home is None:
+        return stack.enter_context(component.snapshot.opened(fresh_copy=registry is METHODS))
+    if component.plugin is None:
         cls = registry.find(component.name)
     else:
-        parcel, file, attribute = component.home
-        cls = getattr(parcel.load(file), attribute)
-    with listening(listener):
+        bundle, file, attribute = component.plugin
+        cls = getattr(bundle.load(file), attribute)
+    with tracing(hook):
         return registry.configured(cls, component.options)
 
 
-def _cell(job: Job, problem: Any, method: Any, device: str, when_made: list[Simulation]) -> dict[str, bytes]:
+def _cell(job: Job, problem: Any, method: Any, device: str, constructor_calls: list[Simulation]) -> dict[str, bytes]:
     threads = max(1, int(job.resources.cpus or 1))
-    columns = job.recipe.columns
+    columns = job.template.columns
     measured = measure(
         problem,
         method,
@@ -176,13 +180,13 @@ def _cell(job: Job, problem: Any, method: Any, device: str, when_made: list[Simu
         budget=columns["budget"],
         device=device,
         threads=threads,
-        when_made=when_made,
+        constructor_calls=constructor_calls,
     )
     cell = {
         **columns,
         **measured.cell,
         "status": "ok",
-        "problem_probe": _probe(Same(problem)),
+        "problem_probe": _probe(ProblemKey(problem)),
         "device": device.partition(":")[0],
         "threads": threads,
         "hardware": cpu_model() if device == "cpu" else devices.backend().get_device_name(job.card),
@@ -196,7 +200,7 @@ def _cell(job: Job, problem: Any, method: Any, device: str, when_made: list[Simu
 
 
 @lru_cache(maxsize=32)
-def _probe(key: Same) -> str | None:
+def _probe(key: ProblemKey) -> str | None:
     try:
         return probe(key.problem)
     except Exception:  # at examples or points that the cell itself never met
@@ -204,7 +208,7 @@ def _probe(key: Same) -> str | None:
 
 
 def _portrait(job: Job, problem: Any) -> dict[str, bytes]:
-    table = import_module("harness.cell.portrait").portrait(problem, job.recipe.problem.label)
+    table = import_module("harness.cell.portrait").portrait(problem, job.template.problem.label)
     (batch,) = table.cast(PORTRAITS).combine_chunks().to_batches()
     return {"portraits": batch.serialize().to_pybytes()}
 

@@ -9,11 +9,11 @@ from typing import Any
 from rich.console import Console
 
 from harness.display import count, print_table, say
-from harness.identity.fingerprints import plain
+from harness.identity.fingerprints import to_jsonable
 from harness.identity.plugins import load_plugins
 from harness.planning.sweep_file import PRESETS, preset_names
-from problems.options import OptionError
-from problems.registry import Registry
+from problems.support.options import OptionError
+from problems.support.registry import Registry
 
 
 def print_catalog(plugins: list[Path], console: Console) -> None:
@@ -50,4 +50,4 @@ def _default(field: Field[Any]) -> str:
     value = field.default if field.default_factory is MISSING else field.default_factory()
     if value is MISSING:
         return "(required)"
-    return value if isinstance(value, str) else json.dumps(plain(value), separators=(",", ":"))
+    return value if isinstance(value, str) else json.dumps(to_jsonable(value), separators=(",", ":"))

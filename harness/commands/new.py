@@ -12,7 +12,7 @@ from jinja2 import Template
 from harness.errors import InputError
 from methods.catalog import METHODS
 from problems.catalog import PROBLEMS
-from problems.registry import Registry
+from problems.support.registry import Registry
 
 
 def write_template(kind: str, name: str) -> Path:

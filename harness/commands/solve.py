@@ -25,7 +25,7 @@ from methods.fitting.fit import Fit, confined
 from methods.fitting.model import model_of_problem
 from methods.fitting.verdicts import AT_BOUND, STATUSES
 from problems.base import Examples, Problem
-from problems.options import unknown
+from problems.support.options import unknown
 
 PLOT_FORMATS = ("png", "pdf", "svg")
 

@@ -13,8 +13,8 @@ from analysis.loading.folder import Folder, Key, Planned, RunRecord, read_runs
 from analysis.loading.identity import defaults_of
 from harness.display import count, print_table, say
 from harness.identity.fingerprints import fingerprinted
-from harness.identity.sources import Reader
-from harness.planning.staleness import Judge, stored_problem
+from harness.identity.sources import SourceReader
+from harness.planning.staleness import StalenessCheck, stored_problem
 from harness.storage.parts import read_index
 
 STATES = ("done", "failed", "stale", "missing")
@@ -36,7 +36,7 @@ def print_status(location: str, console: Console) -> bool:
 
     counts: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     reasons: dict[tuple[str, str, str, str], list[Key]] = defaultdict(list)
-    judge = Judge(folder, index.cells.items())
+    staleness = StalenessCheck(folder, index.cells.items())
     for key in sorted({key for planned in plans for key in planned.cells()} | index.cells.keys()):
         cell, pair = index.cells.get(key), key[:2]
         if cell is None:
@@ -45,7 +45,9 @@ def print_status(location: str, console: Console) -> bool:
             state, reason = "failed", f"timeout: {cell.error}" if cell.status == "timeout" else str(cell.error)
         else:
             now = expected.get(pair, cell.identity)
-            of_problem, of_method = judge.why_stale(cell.identity, now, partial(_as_asked, folder, runs, key[0], now))
+            of_problem, of_method = staleness.why_stale(
+                cell.identity, now, partial(_as_asked, folder, runs, key[0], now)
+            )
             reason = "; ".join(of_problem + of_method)
             state = "stale" if reason else "done"
         counts[pair][state] += 1
@@ -68,7 +70,7 @@ def print_status(location: str, console: Console) -> bool:
 
 def _expected(plans: list[Planned]) -> tuple[dict[tuple[str, str], dict[str, Any]], list[str]]:
     """Return each pairing's identity as it would be now: the settings of its last run, with today's source."""
-    reader, expected, notes = Reader(), {}, []
+    reader, expected, notes = SourceReader(), {}, []
     problems = {planned.problem: planned for planned in plans}
     for pair, planned in {(planned.problem, planned.method): planned for planned in plans}.items():
         latest = problems[planned.problem]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from analysis.loading.identity import MEASUREMENT
-from harness.identity.sources import CATALOGS, Reader, our_source
+from harness.identity.sources import CATALOGS, SourceReader, our_source
 
 MEASURING_MODULE = "harness.cell.measure"
 SOLVE = "methods.solve"
@@ -22,14 +22,14 @@ class Part:
 
 
 @lru_cache(maxsize=4)
-def parts(reader: Reader) -> dict[str, Part]:
+def parts(reader: SourceReader) -> dict[str, Part]:
     paths = {MEASUREMENT: MEASURING_MODULE, SOLVE: "methods.fitting.solve"}
     for catalog in CATALOGS:
         paths |= reader.catalog(catalog)
     return {name: _read_part(reader, *path.split(":")) for name, path in paths.items()}
 
 
-def _read_part(reader: Reader, module: str, class_name: str = "") -> Part:
+def _read_part(reader: SourceReader, module: str, class_name: str = "") -> Part:
     source = our_source(module)
     body = reader.tree(source).body
     body = next((node.body for node in body if isinstance(node, ast.ClassDef) and node.name == class_name), body)

@@ -18,7 +18,7 @@ from numba.extending import is_jitted
 
 from harness.identity import decorators
 from harness.identity.sources import OUR_PACKAGES, is_user_package
-from problems import watching
+from problems.support import tracing
 
 _IMPORT_STATE = ("__builtins__", "__spec__", "__loader__", "__cached__", "__warningregistry__")
 _GLOBAL_GENERATORS = {"random": random.random, "numpy.random": np.random.rand}
@@ -87,10 +87,10 @@ class Pickler(cloudpickle.Pickler):
         reduced = super().reducer_override(value)
         if reduced is NotImplemented:
             return reduced
-        if isinstance(value, FunctionType) and value.__globals__ is vars(watching):
-            # A copy of this wrapper would report its simulations to a copy of the listeners.
+        if isinstance(value, FunctionType) and value.__globals__ is vars(tracing):
+            # A copy of this wrapper would report its simulations to a copy of the hooks.
             closure = inspect.getclosurevars(value).nonlocals
-            return watching.watched, (closure["function"], closure["name"])
+            return tracing.traced, (closure["function"], closure["name"])
         if isinstance(value, type) and len(reduced) > 2:
             # With cloudpickle's tracking id, a class would load as that of an earlier run, whose examples are cached.
             make, (*arguments, _tracking_id, extra), *rest = reduced

@@ -11,33 +11,37 @@ from typing import Any
 from pydantic import BaseModel
 
 from harness.identity.built_in import MEASURING_MODULE, parts
-from harness.identity.sources import IN_MEMORY, OUR_PACKAGES, Reader
+from harness.identity.sources import IN_MEMORY, OUR_PACKAGES, SourceReader
 
-_PROBLEM_INTERFACE = [f"problems/{name}.py" for name in ("base", "seeds", "watching", "options", "registry", "catalog")]
+_PROBLEM_INTERFACE = (
+    "problems/base.py",
+    "problems/catalog.py",
+    *(f"problems/support/{name}.py" for name in ("options", "registry", "seeds", "tracing")),
+)
 
 
-def plain(value: Any) -> Any:
+def to_jsonable(value: Any) -> Any:
     """Convert an option's value to JSON's types, with the same result in every process."""
     if isinstance(value, Enum):
-        return plain(value.value)
+        return to_jsonable(value.value)
     if isinstance(value, bool | int | float | str | None):
         return value
     if isinstance(value, Mapping | BaseModel):
-        return {str(key): plain(item) for key, item in dict(value).items()}
+        return {str(key): to_jsonable(item) for key, item in dict(value).items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [to_jsonable(item) for item in value]
     if isinstance(value, set | frozenset):
-        return sorted((plain(item) for item in value), key=to_json)
+        return sorted((to_jsonable(item) for item in value), key=to_json)
     if hasattr(value, "__qualname__"):
         return value.__qualname__  # the code of a function or a class counts among the sources
     if dataclasses.is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: to_jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
+        return to_jsonable(value.tolist())
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if " at 0x" in repr(value):
-        return {type(value).__qualname__: plain(getattr(value, "__dict__", {}))}
+        return {type(value).__qualname__: to_jsonable(getattr(value, "__dict__", {}))}
     return repr(value)
 
 
@@ -50,7 +54,7 @@ def fingerprint(*values: Any) -> str:
 
 
 def options_json(instance: Any) -> str:
-    return to_json({f.name: plain(getattr(instance, f.name)) for f in dataclasses.fields(instance) if f.init})
+    return to_json({f.name: to_jsonable(getattr(instance, f.name)) for f in dataclasses.fields(instance) if f.init})
 
 
 def problem_columns(problem: Any) -> dict[str, Any]:
@@ -64,20 +68,25 @@ def options_at_default(instance: Any) -> list[str]:
         return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
     options = (field for field in dataclasses.fields(instance) if field.init)
-    return [field.name for field in options if plain(default(field)) == plain(getattr(instance, field.name))]
+    return [
+        field.name for field in options if to_jsonable(default(field)) == to_jsonable(getattr(instance, field.name))
+    ]
 
 
-def versions_behind(files: Collection[str], reader: Reader) -> dict[str, int]:
+def versions_behind(files: Collection[str], reader: SourceReader) -> dict[str, int]:
     """Return the version of each built-in part that is defined in one of these files."""
     return {name: part.version for name, part in parts(reader).items() if part.file in files}
 
 
 def fingerprinted(
-    settings: Mapping[str, Any], origins: Mapping[str, list[str]], defaults: Mapping[str, list[str]], reader: Reader
+    settings: Mapping[str, Any],
+    origins: Mapping[str, list[str]],
+    defaults: Mapping[str, list[str]],
+    reader: SourceReader,
 ) -> dict[str, Any]:
     """Add `sources`, `identity` and both fingerprints to a cell's other columns, from the files as they are now.
 
-    `origins` and `defaults` have the keys "problem" and "method". They give the arguments of `Reader.digests` for the
+    `origins` and `defaults` have the keys "problem" and "method". They give the arguments of `SourceReader.digests` for the
     class, and the names of its options that have their default values.
     """
     files, identity = {}, {}

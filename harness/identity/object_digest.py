@@ -19,7 +19,7 @@ from numba.core.typing import Signature
 from harness.identity.by_value import Pickler
 from harness.identity.decorators import fixed_signatures, reduce_jitted
 from harness.identity.sources import OUR_PACKAGES
-from problems.watching import Simulation, origin_of
+from problems.support.tracing import Simulation, origin_of
 
 _IGNORED_KEYS = {"__doc__", "__file__", "__path__", "__firstlineno__", "__slotnames__", "_cloudpickle_submodules"}
 _CODE_FIELDS = (

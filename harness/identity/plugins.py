@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from harness.errors import InputError
-from harness.identity.parcels import Parcel
-from harness.identity.sources import Reader, plugin_source
+from harness.identity.plugin_bundles import PluginBundle
+from harness.identity.sources import SourceReader, plugin_source
 from methods.base import Method
 from methods.catalog import METHODS
 from problems.base import Problem
 from problems.catalog import PROBLEMS
-from problems.registry import Registry
+from problems.support.registry import Registry
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ class Catalog:
 
     problems: Registry[Problem]
     methods: Registry[Method]
-    defined: dict[type, tuple[Parcel, str, str]]
+    defined: dict[type, tuple[PluginBundle, str, str]]
     """The classes that the plug-ins define, each with its bundle, its file and its name in that file."""
-    reader: Reader
+    reader: SourceReader
     broken: tuple[Broken, ...] = ()
 
 
@@ -51,7 +51,7 @@ def load_plugins(paths: Iterable[str | os.PathLike[str]] = (), *, all_needed: bo
     A file that cannot be loaded raises InputError if `all_needed`, and is listed in `Catalog.broken` otherwise.
     """
     files = {Path(path).expanduser().resolve(): os.fspath(path) for path in paths}
-    reader, broken = Reader(), []
+    reader, broken = SourceReader(), []
     texts: dict[Path, dict[str, bytes]] = {}
     folders: dict[Path, dict[str, bytes]] = defaultdict(dict)
     for path, shown in files.items():
@@ -69,9 +69,9 @@ def load_plugins(paths: Iterable[str | os.PathLike[str]] = (), *, all_needed: bo
             broken.append(Broken(path, str(error), b"\n".join(nearby)))
             if all_needed:
                 raise
-    defined: dict[type, tuple[Parcel, str, str]] = {}
+    defined: dict[type, tuple[PluginBundle, str, str]] = {}
     for path in texts:
-        bundle = Parcel(str(path.parent), folders[path.parent])
+        bundle = PluginBundle(str(path.parent), folders[path.parent])
         try:
             for name, cls in _load_classes(bundle, path.name, files[path]).items():
                 # A plug-in may import a class from another plug-in, which then counts as its file.
@@ -86,7 +86,7 @@ def load_plugins(paths: Iterable[str | os.PathLike[str]] = (), *, all_needed: bo
     return Catalog(problems, methods, defined, reader, tuple(broken))
 
 
-def _read_with_helpers(path: Path, shown: str, reader: Reader) -> dict[str, bytes]:
+def _read_with_helpers(path: Path, shown: str, reader: SourceReader) -> dict[str, bytes]:
     """Read a plug-in and the modules beside it that it imports. `shown` is its path as the user wrote it."""
     try:
         sources = reader.dependencies(plugin_source(path))
@@ -100,7 +100,7 @@ def _read_with_helpers(path: Path, shown: str, reader: Reader) -> dict[str, byte
     return {source.file: reader.text(source) for source in sources if source.beside_plugin}
 
 
-def _load_classes(bundle: Parcel, file: str, shown: str) -> dict[str, type]:
+def _load_classes(bundle: PluginBundle, file: str, shown: str) -> dict[str, type]:
     """Run a plug-in, and return its methods and problems by their names in the file."""
     try:
         module = bundle.load(file)

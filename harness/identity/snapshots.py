@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 from io import BytesIO
 from typing import Any
 
-from harness.identity.sources import CATALOGS, Reader, find_source
+from harness.identity.sources import CATALOGS, SourceReader, find_source
 
 _load_once = lru_cache(maxsize=32)(pickle.loads)
 
@@ -28,14 +28,14 @@ class Snapshot:
     """The total size of the arrays in the object, except those that are known to come from a simulation."""
 
     @contextmanager
-    def opened(self, afresh: bool) -> Iterator[Any]:
-        """Unpickle the object. Unless `afresh`, this gives the same copy as the last time.
+    def opened(self, fresh_copy: bool) -> Iterator[Any]:
+        """Unpickle the object. Unless `fresh_copy`, this gives the same copy as the last time.
 
         Within the block, the object's modules can be imported, and a cell is charged for the simulations that it holds.
         """
-        from problems.watching import AT_IMPORT  # here, because it imports torch
+        from problems.support.tracing import AT_IMPORT  # here, because it imports torch
 
-        instance, modules, simulations = (pickle.loads if afresh else _load_once)(self.pickled)
+        instance, modules, simulations = (pickle.loads if fresh_copy else _load_once)(self.pickled)
         to_charge = {type(instance).__module__: simulations} if simulations else {}
         with _temporary_entries(sys.modules, modules), _temporary_entries(AT_IMPORT, to_charge):
             yield instance
@@ -60,11 +60,11 @@ def is_literal(value: Any) -> bool:
     return type(value) in (bool, int, float, str, type(None))
 
 
-def take_snapshot(instance: Any, reader: Reader) -> Snapshot:
+def take_snapshot(instance: Any, reader: SourceReader) -> Snapshot:
     """Pickle and hash a problem or a method. Raises whatever pickling raises."""
     from harness.identity.by_value import Pickler  # here, because these import torch
     from harness.identity.object_digest import ObjectDigest
-    from problems.options import options_of
+    from problems.support.options import options_of
 
     cls, instance, file = type(instance), copy(instance), BytesIO()
     for name in list(vars(instance)):

@@ -42,7 +42,7 @@ class Source:
         return None
 
 
-class Reader:
+class SourceReader:
     """Reads each file once, so that the code that is hashed is the code that runs, even if it is edited meanwhile."""
 
     def __init__(self) -> None:

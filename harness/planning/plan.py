@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from analysis.loading.folder import Planned
-from harness.cell.messages import Component, Recipe
+from harness.cell.messages import CellTemplate, Component
 from harness.cell.provenance import commit
 from harness.errors import InputError
 from harness.identity.built_in import MEASURING_MODULE
@@ -18,21 +18,21 @@ from harness.identity.fingerprints import (
     fingerprinted,
     options_at_default,
     options_json,
-    plain,
     problem_columns,
     to_json,
+    to_jsonable,
 )
 from harness.identity.plugins import Catalog, load_plugins
 from harness.identity.snapshots import take_snapshot
 from harness.identity.sources import OUR_PACKAGES, package_of
-from harness.planning.given import UserObject, find_object
 from harness.planning.selection import Choice, Pair, select
 from harness.planning.sweep import MOST_CELLS, Resources, Sweep
 from harness.planning.sweep_file import is_preset, read_sweep
+from harness.planning.user_objects import UserObject, find_object
 from methods.base import Method
 from problems.base import Problem
-from problems.options import OptionError
-from problems.registry import Registry
+from problems.support.options import OptionError
+from problems.support.registry import Registry
 
 _WORKER_MODULES = (MEASURING_MODULE, "harness.cell.messages", "analysis.schema")
 """A worker must have the same source of these as the driver, whatever the cell."""
@@ -45,7 +45,7 @@ class Pairing:
     """All cells of one problem and one method."""
 
     asked: Pair
-    recipe: Recipe
+    template: CellTemplate
     planned: Planned
     problem: Problem
     gpu_from: int | None
@@ -100,11 +100,11 @@ def make_plan(
 
 def _notes(pairings: list[Pairing], catalog: Catalog) -> Iterator[str]:
     yield from (f"Left out, since this run needs nothing of it: {plugin.reason}" for plugin in catalog.broken)
-    used = {part.name for pairing in pairings for part in (pairing.recipe.problem, pairing.recipe.method)}
+    used = {part.name for pairing in pairings for part in (pairing.template.problem, pairing.template.method)}
     for name in (vars(cls)["name"] for cls in catalog.defined):
         if name not in used:
             yield f'"{name}" is defined by a plug-in but is not part of this run (see --methods, --problems).'
-    for method in (pairing.recipe.method for pairing in pairings):
+    for method in (pairing.template.method for pairing in pairings):
         if method.snapshot and method.snapshot.untraced_numbers > _MANY_NUMBERS:
             yield (
                 f'"{method.name}" holds arrays of {method.snapshot.untraced_numbers:,} numbers from before the '
@@ -129,7 +129,7 @@ def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[UserObject]) 
     cache: dict[tuple[str, str], _Configured] = {}
 
     def configure(choice: Choice, registry: Registry[Any]) -> _Configured:
-        key = registry.kind, to_json([choice.label, plain(choice.options)])
+        key = registry.kind, to_json([choice.label, to_jsonable(choice.options)])
         if key not in cache:
             user_object = find_object(given, registry.kind, choice.label, choice.name)
             cache[key] = _configure(choice, registry, catalog, user_object)
@@ -157,14 +157,14 @@ def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[UserObject]) 
         except (OSError, SyntaxError) as error:
             raise InputError(f"{pair.method.label} on {pair.problem.label}: {error}") from None
         sources = json.loads(identity["sources"])
-        recipe = Recipe(
+        template = CellTemplate(
             problem=sides["problem"].component,
             method=sides["method"].component,
             columns={**identity, **_descriptive_columns(problem), "commit": revision},
             installed={**shared, **_installed_sources(sources, origins, catalog)},
         )
         planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
-        yield Pairing(pair, recipe, planned, problem, _gpu_from(problem, method))
+        yield Pairing(pair, template, planned, problem, _gpu_from(problem, method))
 
 
 def _gpu_from(*components: Problem | Method) -> int | None:
@@ -221,8 +221,8 @@ def _configure(choice: Choice, registry: Registry[Any], catalog: Catalog, given:
             ) from error
         origin = catalog.reader.add_in_memory(f"the {registry.kind} {cls.__name__}", snapshot.stub)
         return _Configured(instance, replace(component, options={}, snapshot=snapshot), [origin, ""])
-    if component.home:
-        bundle, file, attribute = component.home
+    if component.plugin:
+        bundle, file, attribute = component.plugin
         return _Configured(instance, component, [str(Path(bundle.folder, file)), attribute])
     return _Configured(instance, component, [cls.__module__, cls.__name__])
 
@@ -238,13 +238,15 @@ def sweep_text(plan: Plan) -> str:
     problems: dict[str, Any] = {}
     for pair in pairs:
         skipped = {label: {"skip": True} for label in methods}
-        problem = _without_empty({**entry(pair.problem), "options": plain(pair.problem.options), "methods": skipped})
+        problem = _without_empty(
+            {**entry(pair.problem), "options": to_jsonable(pair.problem.options), "methods": skipped}
+        )
         is_range = pair.seeds[-1] == len(pair.seeds) - 1
         problems.setdefault(pair.problem.label, problem)["methods"][pair.method.label] = _without_empty(
             {
                 "sizes": list(pair.sizes),
                 "seeds": len(pair.seeds) if is_range else list(pair.seeds),
-                "options": plain(pair.method.options),
+                "options": to_jsonable(pair.method.options),
                 "resources": pair.resources.model_dump(exclude_none=True),
                 "timeout": pair.timeout,
             }

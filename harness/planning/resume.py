@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from analysis.loading.folder import Folder, Key
 from harness.display import count
 from harness.planning.plan import Pairing, Plan
-from harness.planning.staleness import Judge
+from harness.planning.staleness import StalenessCheck
 from harness.storage.parts import REPLACED, Index, Stored, stored_cells
 
 
@@ -42,14 +42,14 @@ def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
     wanted = {key for pairing in plan.pairings for key in pairing.planned.cells()}
     stored_fingerprints: dict[str, str] = {}  # by label, for the problems that have not changed
 
-    def why_stale(checker: Judge, key: Key, cell: Stored) -> str:
+    def why_stale(checker: StalenessCheck, key: Key, cell: Stored) -> str:
         pairing = pairings.get(key[:2], problems[key[0]])
         problem, method = checker.why_stale(cell.identity, pairing.planned.identity, lambda: pairing.problem)
         if not problem:
             stored_fingerprints.setdefault(key[0], cell.identity["problem_fingerprint"])
         return "; ".join(problem + method if key[:2] in pairings else problem)
 
-    checker = Judge(folder, index.cells.items())
+    checker = StalenessCheck(folder, index.cells.items())
     stale, done = Counter[tuple[str, str, str, bool]](), set()
     for key, cell in index.cells.items():
         if cell.status == "ok" and key[0] in problems:
@@ -67,7 +67,7 @@ def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
 
     needed = wanted - done
     replaced = [(key, cell) for key, cell in stored_cells(folder.below(REPLACED)) if key in needed] if needed else []
-    checker = Judge(folder.below(REPLACED), replaced)
+    checker = StalenessCheck(folder.below(REPLACED), replaced)
     to_restore = {key: cell.part for key, cell in replaced if cell.status == "ok" and not why_stale(checker, key, cell)}
     missing = needed - to_restore.keys()
     to_compute = [
@@ -82,10 +82,10 @@ def find_work(plan: Plan, folder: Folder, index: Index) -> Work:
 
 def _with_fingerprint(pairing: Pairing, stored_fingerprints: dict[str, str]) -> Pairing:
     """Give new cells the folder's fingerprint for their problem, so that any reader can pair them with old cells."""
-    planned, recipe = pairing.planned, pairing.recipe
+    planned, template = pairing.planned, pairing.template
     column = {"problem_fingerprint": stored_fingerprints.get(planned.problem, planned.identity["problem_fingerprint"])}
     return replace(
         pairing,
         planned=replace(planned, identity=planned.identity | column),
-        recipe=replace(recipe, columns={**recipe.columns, **column}),
+        template=replace(template, columns={**template.columns, **column}),
     )

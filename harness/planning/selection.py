@@ -13,8 +13,8 @@ from harness.planning.grids import Entry, expand_grids, with_grid
 from harness.planning.sweep import CellSettings, PairEntry, ProblemEntry, Resources, Sweep, option_spelling
 from harness.planning.sweep_file import read_sweep
 from harness.planning.yaml_text import parse_yaml
-from problems.options import OptionError, unknown
-from problems.registry import Registry
+from problems.support.options import OptionError, unknown
+from problems.support.registry import Registry
 
 
 @dataclass(frozen=True)

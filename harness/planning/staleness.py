@@ -13,7 +13,7 @@ from analysis.loading.folder import Folder, Key, read_runs
 from analysis.loading.identity import Row, differences, is_built_in, problem_variant
 from analysis.loading.parts import Rows
 from harness.errors import InputError
-from harness.identity.fingerprints import options_at_default, plain, problem_columns, to_json
+from harness.identity.fingerprints import options_at_default, problem_columns, to_json, to_jsonable
 from harness.storage.parts import Stored, read_cells
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from problems.base import Problem
 
 
-class Judge:
+class StalenessCheck:
     """Checks the cells of one folder for staleness. Each variant of a problem is scored again at most once."""
 
     def __init__(self, folder: Folder, cells: Iterable[tuple[Key, Stored]]) -> None:
@@ -105,7 +105,7 @@ def _is_reproduced(row: Row, results: "Results", folders: Sequence[Folder]) -> b
 def stored_problem(row: Row, folders: Sequence[Folder], plugins: Sequence[Path] = ()) -> "Problem":
     """Make a stored cell's problem from today's code. Raises ValueError if that code cannot be found or loaded."""
     from harness.identity.plugins import load_plugins
-    from problems.options import OptionError
+    from problems.support.options import OptionError
 
     name = row["problem_name"]
     registry = load_plugins(() if is_built_in(row, "problem") else plugins or _recorded_plugin(name, folders)).problems
@@ -113,7 +113,7 @@ def stored_problem(row: Row, folders: Sequence[Folder], plugins: Sequence[Path] 
         cls = registry.find(name)
     except OptionError:
         raise InputError(f'the problem "{name}" is not known here; give its file with --plugin') from None
-    defaults = {field.name: plain(field.default) for field in fields(cls) if field.default is not MISSING}
+    defaults = {field.name: to_jsonable(field.default) for field in fields(cls) if field.default is not MISSING}
     options = json.loads(row["problem_options"])
     return registry.create(name, {key: value for key, value in options.items() if defaults.get(key, MISSING) != value})
 

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from harness.errors import InputError
-from problems.options import unknown
+from problems.support.options import unknown
 
 MOST_CELLS = 1_000_000
 LARGEST_SIZE = 1_000_000

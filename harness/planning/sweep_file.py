@@ -7,7 +7,7 @@ from harness.errors import InputError
 from harness.planning.sweep import Sweep
 from harness.planning.yaml_text import parse_yaml
 from harness.text import decode
-from problems.options import unknown
+from problems.support.options import unknown
 
 PRESETS = Path(__file__).parent / "presets"
 LARGEST_FILE = 256 * 1024

@@ -61,7 +61,7 @@ class Backlog:
 
     def add_portrait(self, pairing: Pairing) -> None:
         timeout = min(pairing.asked.timeout or math.inf, _PORTRAIT_SECONDS)
-        self._portraits.append(Job(pairing.recipe, 1, 0, Resources(gpus=0), timeout, is_portrait=True))
+        self._portraits.append(Job(pairing.template, 1, 0, Resources(gpus=0), timeout, is_portrait=True))
 
     def learn_from(self, stored: Mapping[Key, Stored]) -> None:
         for (problem, method, n, _), cell in stored.items():
@@ -89,7 +89,7 @@ class Backlog:
         queues = [queue for queue in self._queues if queue.cells and has_room(queue.request)]
         if queues:
             queue = max(queues, key=_Queue.priority)
-            return Job(queue.pairing.recipe, *queue.cells.pop(), queue.request, queue.pairing.asked.timeout)
+            return Job(queue.pairing.template, *queue.cells.pop(), queue.request, queue.pairing.asked.timeout)
         return None
 
     def take_portrait(self) -> Job | None:

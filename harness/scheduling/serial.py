@@ -17,7 +17,7 @@ from harness.cell.devices import Card
 from harness.cell.messages import CodeMismatch, Failure, Finished, Job, NodeFault, NotRun, Started, Success, timed_out
 from harness.cell.output import SCRATCH, as_stored
 from harness.cell.process import python_command
-from harness.cell.worker import work, work_elsewhere
+from harness.cell.worker import work, work_in_subprocess
 from harness.scheduling.backlog import Backlog
 
 
@@ -105,7 +105,7 @@ def _serve(descriptor: int) -> None:
     connection = Connection(descriptor)
     try:
         while True:
-            for message in work_elsewhere(connection.recv()):
+            for message in work_in_subprocess(connection.recv()):
                 connection.send(message)
     except (EOFError, ConnectionError):
         shutil.rmtree(os.environ[SCRATCH], ignore_errors=True)

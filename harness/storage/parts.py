@@ -99,7 +99,7 @@ def _with_column(rows: Rows, column: str, values: list[Any]) -> Rows:
 
 def rows_of(job: Job, result: Success | Failure) -> Rows:
     if isinstance(result, Failure):
-        row = {**dict(zip(CELL_KEY, job.key, strict=True)), **job.recipe.columns, **vars(result)}
+        row = {**dict(zip(CELL_KEY, job.key, strict=True)), **job.template.columns, **vars(result)}
         nothing = Rows.joined([])
         return Rows(pa.Table.from_pylist([row], CELLS), nothing.examples, nothing.curves)
     batches = {name: pa.ipc.read_record_batch(result.batches[name], schema) for name, schema in TABLES.items()}

@@ -18,7 +18,7 @@ from torch import Tensor
 from methods.machinery.meter import to_numpy
 from methods.machinery.objective import Extra
 from methods.task import Task
-from problems.seeds import derive_seed
+from problems.support.seeds import derive_seed
 
 
 class _Request(NamedTuple):

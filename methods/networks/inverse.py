@@ -12,7 +12,7 @@ from methods.networks.features import Features, grid_of
 from methods.networks.layers import in_batches, recalibrate_batch_norm
 from methods.task import Task
 from problems.base import Context
-from problems.options import unknown
+from problems.support.options import unknown
 
 Inputs = tuple[Tensor, Tensor]
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from problems.seeds import derive_seed
+from problems.support.seeds import derive_seed
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 TERMS = 64

@@ -14,7 +14,7 @@ from harness.identity.plugins import load_plugins
 from harness.identity.sources import OUR_ROOT
 from methods.machinery.stages import run_stages
 from methods.task import meter_of
-from problems.options import options_of
+from problems.support.options import options_of
 
 SHORT = {"duration": 2, "dt": 2, "layers": 3, "interfaces": 1}
 BRIEF = {"iterations": 2, "generations": 1, "training_examples": 2, "levels": 2, "blocks": [2], "hidden": [2]}

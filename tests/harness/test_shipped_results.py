@@ -9,7 +9,7 @@ import analysis
 from analysis.published.claims import judge_claims
 from analysis.reference import FOLDER, with_reference
 from analysis.statistics.narrowing import at_largest_sizes
-from harness.commands.ship import refusal, ship
+from tools.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import problems
-from problems.options import configure, options_of
-from problems.seeds import derive_seed
+from problems.support.options import configure, options_of
+from problems.support.seeds import derive_seed
 
 CLOSED_FORM = ["wave-packet", "billiards", "robotic-arm"]
 

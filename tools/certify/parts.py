@@ -8,11 +8,11 @@ import json
 
 from analysis.loading.identity import CERTIFIED, MEASUREMENT
 from harness.identity.built_in import parts
-from harness.identity.sources import CATALOGS, Reader
+from harness.identity.sources import CATALOGS, SourceReader
 
 
 def main() -> None:
-    reader = Reader()
+    reader = SourceReader()
     built_in = parts(reader)
     sources = {name: reader.digests(part.module) for name, part in built_in.items()}
     for catalog in CATALOGS:  # a plug-in may import them, and every cell depends on the measurement

@@ -10,7 +10,7 @@ from harness.commands.check.method_checks import method_checks
 from harness.commands.check.problem_checks import problem_checks
 from harness.identity.plugins import load_plugins
 from methods.base import Method
-from problems.options import configure
+from problems.support.options import configure
 
 
 def check_file(path: str | os.PathLike[str]) -> bool:

@@ -15,7 +15,7 @@ from harness.commands.doctor.findings import Finding
 from harness.display import count
 from harness.errors import RunError
 from harness.identity.built_in import parts
-from harness.identity.sources import Reader
+from harness.identity.sources import SourceReader
 from harness.planning.plan import make_plan
 from harness.planning.sweep import Resources, Sweep
 from harness.scheduling.cluster import NO_RESOURCES, Cluster, Crashed, Lost
@@ -68,11 +68,11 @@ def check_nodes(cluster: Cluster) -> Iterator[tuple[str, list[Finding]]]:
 def _expected() -> _Expected:
     flags = Sweep.checked({"problems": "ks", "methods": "gd", "sizes": 4}, "--")
     (pairing,) = make_plan(None, flags, ["ks.duration=5", "gd.iterations=5"]).pairings
-    job, reader = Job(pairing.recipe, 4, 0, Resources(gpus=0), None), Reader()
+    job, reader = Job(pairing.template, 4, 0, Resources(gpus=0), None), SourceReader()
     if isinstance(losses := _losses(job), str):
         raise RunError(f"a small cell fails on this machine's CPU: {losses}")
     installed = {file: d for part in parts(reader).values() for file, d in reader.digests(part.module).items()}
-    return _Expected(job, losses, {**job.recipe.installed, **installed}, json.loads(versions()))
+    return _Expected(job, losses, {**job.template.installed, **installed}, json.loads(versions()))
 
 
 def _losses(job: Job) -> np.ndarray | str:

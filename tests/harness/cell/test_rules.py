@@ -14,7 +14,7 @@ import analysis
 import methods
 import problems
 from harness.cell.measure import measure
-from harness.cell.rules import WARM_UP_CALLS, BrokenRule
+from harness.cell.rules import WARM_UP_CALLS, RuleViolation
 
 ARM = problems.get("robotic-arm")
 
@@ -56,7 +56,7 @@ def test_drawing_the_test_examples_fails_even_if_the_method_goes_on():
         with contextlib.suppress(Exception):
             ARM.sample(n=50, seed=100)
 
-    with pytest.raises(BrokenRule, match=r"sample\(seed=100\).*training_pairs"):
+    with pytest.raises(RuleViolation, match=r"sample\(seed=100\).*training_pairs"):
         run(solve)
 
 
@@ -143,7 +143,7 @@ def test_examples_that_were_kept_from_another_cell_fail_their_own():
     kept = functools.cache(lambda: ARM.sample(5, seed=100))
     method = type("Mine", (methods.Method,), {"name": "mine", "solve": lambda _, task: (kept(), task.start)[1]})()
     assert measure(ARM, method, n=3, seed=101).cell["forward_calls"] == 5
-    with pytest.raises(BrokenRule):
+    with pytest.raises(RuleViolation):
         measure(ARM, method, n=3, seed=100)
 
 

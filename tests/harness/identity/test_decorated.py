@@ -10,7 +10,7 @@ import pytest
 import harness
 import methods
 from harness.identity.snapshots import take_snapshot
-from harness.identity.sources import Reader
+from harness.identity.sources import SourceReader
 
 HEADER = "import functools, numba, numpy as np\nSHIFT = 0\n"
 HALF = "\ndef half(k):\n    return k / 2 + SHIFT\n"
@@ -99,10 +99,10 @@ def method_using(here, monkeypatch):
 
 def copied(method):
     """The digest of a method, and what its copy adds to the start."""
-    snapshot = take_snapshot(method, Reader())
+    snapshot = take_snapshot(method, SourceReader())
     del sys.modules["kernels"]
     Path("kernels.py").unlink()
-    with snapshot.opened(afresh=True) as copy:
+    with snapshot.opened(fresh_copy=True) as copy:
         return snapshot.stub, copy.solve(type("Task", (), {"start": 0}))
 
 
@@ -131,9 +131,9 @@ def test_the_digest_of_signatures_is_the_same_in_another_process(method_using):
     )
     method_using(source)
     script = (
-        "import kernels\nfrom harness.identity.snapshots import Reader, take_snapshot\n"
+        "import kernels\nfrom harness.identity.snapshots import SourceReader, take_snapshot\n"
         "import methods\nholder = methods.get('gd')\nvars(holder)['call'] = kernels.call\n"
-        "stub = take_snapshot(holder, Reader()).stub"
+        "stub = take_snapshot(holder, SourceReader()).stub"
     )
     exec(script, names := {})
     other_type = "import numba; numba.int8[:, :, :, :, :]"  # numba numbers its types as it makes them

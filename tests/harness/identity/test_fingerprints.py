@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from harness.identity import syntax
-from harness.identity.sources import Reader
+from harness.identity.sources import SourceReader
 from harness.planning.plan import make_plan
 from harness.planning.sweep import Sweep
 
@@ -121,15 +121,15 @@ def test_a_method_fetched_by_name_counts(folder):
 
 
 def test_kernels_that_are_imported_late_count():
-    assert {"methods/networks/kernels.py", "problems/compiled/lanes.py"} <= set(Reader().digests("methods.jpo"))
+    assert {"methods/networks/kernels.py", "problems/compiled/simd.py"} <= set(SourceReader().digests("methods.jpo"))
 
 
 def test_an_installed_package_counts_with_its_own_modules(folder, monkeypatch):
     (folder / "tools/offer.py").write_text(PLUGIN.replace("import only_other\n", ""))
     monkeypatch.syspath_prepend(folder)
-    digests = Reader().digests("tools.offer", "Mine")
+    digests = SourceReader().digests("tools.offer", "Mine")
     assert {"tools/offer.py:Mine", "tools/outer.py", "tools/inner.py"} <= set(digests)
-    assert Reader().digest("tools/offer.py", "Mine") == digests["tools/offer.py:Mine"]
+    assert SourceReader().digest("tools/offer.py", "Mine") == digests["tools/offer.py:Mine"]
 
 
 def test_the_digest_is_the_same_in_every_python():
@@ -155,7 +155,7 @@ def test_a_name_from_jpobench_has_the_dependencies_that_it_has_in_its_own_packag
 
     def dependencies(text):
         (tmp_path / "plugin.py").write_text(text)
-        return set(Reader().digests(str(tmp_path / "plugin.py"))) - {"plugin.py"}
+        return set(SourceReader().digests(str(tmp_path / "plugin.py"))) - {"plugin.py"}
 
     assert dependencies(short) == dependencies(long) != set()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from harness.errors import InputError
-from harness.identity.parcels import Parcel
+from harness.identity.plugin_bundles import PluginBundle
 from harness.identity.plugins import load_plugins
 
 METHOD = """
@@ -65,7 +65,7 @@ def test_a_bundle_needs_no_disk_even_for_a_late_import(tmp_path):
     (tmp_path / "a/lib/deep.py").write_text("VALUE = 5")
     ((bundle, file, name),) = pickle.loads(pickle.dumps(list(load_plugins([path]).defined.values())))
     shutil.rmtree(tmp_path / "a")
-    assert getattr(Parcel("/nowhere", bundle.files).load(file), name)().solve(None) == 5
+    assert getattr(PluginBundle("/nowhere", bundle.files).load(file), name)().solve(None) == 5
 
 
 def test_an_edited_plugin_is_loaded_afresh(tmp_path):

@@ -13,9 +13,9 @@ import harness
 import jpobench
 import methods
 import problems
-from harness.planning.given import UserObject
 from harness.planning.plan import make_plan
 from harness.planning.sweep import Sweep
+from harness.planning.user_objects import UserObject
 
 CELL = """
 from __future__ import annotations

@@ -14,7 +14,7 @@ import pytest
 import harness
 import methods
 import problems
-from harness.display import Ticker
+from harness.display import ProgressDisplay
 from harness.identity.sources import OUR_PACKAGES, OUR_ROOT
 from harness.scheduling import local_ray
 from harness.scheduling.cluster import connect, map_remote
@@ -136,12 +136,12 @@ def test_faulty_nodes_are_passed_over_and_the_doctor_names_them(
         outcome = cli(f"{line} --methods chatty --out no-gpu-comes --patience 0")
     assert (outcome.status, "No node with a GPU has come" in outcome.err) == (0, True)
 
-    def add_a_node_while_it_waits(ticker, message, note=Ticker.note):
-        note(ticker, message)
+    def add_a_node_while_it_waits(progress, message, note=ProgressDisplay.note):
+        note(progress, message)
         if "waiting up to" in message:
             joined.add(emulated_gpus("0,1", broken="0"), num_cpus=1, num_gpus=1)
 
-    monkeypatch.setattr(Ticker, "note", add_a_node_while_it_waits)
+    monkeypatch.setattr(ProgressDisplay, "note", add_a_node_while_it_waits)
     assert cli(f"{line} --methods gd --out out --patience 300").status == 0
     outcome = cli(f"{line} --methods chatty --out out")
     assert "Passing over the GPUs of a node" in outcome.err and "failed a trial: RuntimeError: no kernel" in outcome.err

@@ -17,7 +17,7 @@ from harness.identity.sources import can_shadow
 
 
 @dataclass(frozen=True, eq=False)
-class Parcel:
+class PluginBundle:
     """The plug-ins of one folder, and the import finder for them. They load into a package of their own."""
 
     folder: str
@@ -54,7 +54,7 @@ class Parcel:
 
 @dataclass(frozen=True)
 class _Loader(SourceLoader):
-    bundle: Parcel
+    bundle: PluginBundle
     file: str
 
     def get_filename(self, fullname: str) -> str:
@@ -64,11 +64,11 @@ class _Loader(SourceLoader):
         return self.bundle.files[self.file]
 
     def exec_module(self, module: ModuleType) -> None:
-        from problems.watching import AT_IMPORT, listening  # here, because it imports torch
+        from problems.support.tracing import AT_IMPORT, tracing  # here, because it imports torch
 
         module.__file__ = self.get_filename(module.__name__)
         module.__dict__["__builtins__"] = {**vars(builtins), "__import__": self._import}
-        with listening(AT_IMPORT.setdefault(module.__name__, []).append):
+        with tracing(AT_IMPORT.setdefault(module.__name__, []).append):
             super().exec_module(module)
 
     def _import(

@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any, Generic, Self, TypeVar, cast, get_args, get_type_hints
 
-from problems.options import OptionError, configure, unknown
+from problems.support.options import OptionError, configure, unknown
 
 T = TypeVar("T")
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from analysis.loading.labels import setting_label
 from harness.errors import InputError
-from harness.identity.fingerprints import options_at_default, plain
+from harness.identity.fingerprints import options_at_default, to_jsonable
 from harness.identity.plugins import check_class
 from harness.identity.snapshots import is_literal
 from methods.base import Method
 from problems.base import Problem
-from problems.options import configure, options_of
-from problems.registry import Registry
+from problems.support.options import configure, options_of
+from problems.support.registry import Registry
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def entries_of(argument: Any, registry: Registry[Any]) -> tuple[Any, list[UserOb
     items = list(argument) if isinstance(argument, list | tuple) else [argument]
     objects = [item for item in items if issubclass(_class_of(item), Method | Problem)]
     if not objects:
-        return plain(argument), []
+        return to_jsonable(argument), []
     for cls in map(_class_of, objects):
         if not issubclass(cls, registry.base):
             raise InputError(f"{registry.kind}s: {cls.__name__} is not a {registry.kind}")
@@ -57,7 +57,7 @@ def entries_of(argument: Any, registry: Registry[Any]) -> tuple[Any, list[UserOb
     entries, given = [], []
     for item in items:
         if not any(item is known for known in objects):
-            entries.append(plain(item))
+            entries.append(to_jsonable(item))
             continue
         options = {} if isinstance(item, type) else options_of(item)
         label = _label(item, options) if names[item.name.casefold()] > 1 else item.name
@@ -90,4 +90,6 @@ def _is_built_in_class(cls: Any, registry: Registry[Any]) -> bool:
 def _label(item: Any, options: Mapping[str, Any]) -> str:
     """Make a label that tells an instance from others of its name, by the options that are not at their defaults."""
     defaults = options_at_default(item) if options else []
-    return setting_label(item.name, {name: plain(value) for name, value in options.items() if name not in defaults})
+    return setting_label(
+        item.name, {name: to_jsonable(value) for name, value in options.items() if name not in defaults}
+    )

@@ -26,18 +26,18 @@ class Simulation(NamedTuple):
     """The seed that was passed to `sample`, or None for the other methods."""
 
 
-Listener = Callable[[Simulation], None]
+Hook = Callable[[Simulation], None]
 
 AT_IMPORT: dict[str, list[Simulation]] = {}
 """The simulations that each plug-in module ran while it was imported, by module name."""
 
 _ORIGINS: WeakKeyDictionary[torch.UntypedStorage, Simulation] = WeakKeyDictionary()
-_hooks: list[Listener] = []
+_hooks: list[Hook] = []
 _thread = threading.local()
 
 
 @contextmanager
-def listening(hook: Listener) -> Iterator[None]:
+def tracing(hook: Hook) -> Iterator[None]:
     """Call `hook` before every simulation that starts within the block, in any thread."""
     _hooks.append(hook)
     try:
@@ -51,10 +51,10 @@ def trace_class(cls: type) -> None:
     for name in ("forward", "observe", "sample", "training_pairs"):
         function = inspect.getattr_static(cls, name)
         if inspect.isfunction(function) and not hasattr(function, "is_traced"):
-            setattr(cls, name, watched(function, name))
+            setattr(cls, name, traced(function, name))
 
 
-def watched(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+def traced(function: Callable[..., Any], name: str) -> Callable[..., Any]:
     """Return a wrapper that traces `function`, which is the method `name` of a problem class."""
 
     @wraps(function)
