@@ -86,8 +86,8 @@ def fingerprinted(
 ) -> dict[str, Any]:
     """Add `sources`, `identity` and both fingerprints to a cell's other columns, from the files as they are now.
 
-    `origins` and `defaults` have the keys "problem" and "method". They give the arguments of `SourceReader.digests` for the
-    class, and the names of its options that have their default values.
+    `origins` and `defaults` have the keys "problem" and "method". They give the arguments of `SourceReader.digests`
+    for the class, and the names of its options that have their default values.
     """
     files, identity = {}, {}
     for kind, (origin, class_name) in origins.items():
