@@ -1,6 +1,7 @@
 """Figures of the share solved against simulator calls."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,9 @@ def pareto_figure(board: pd.DataFrame, styles: Styles) -> Figure:
         for row in rows.itertuples():
             style = styles[row.method]
             fill = "white" if row.failed + row.missing else style.colour
+            size = style.marker_size(6.5, star_size=9)
             panel.plot([row.cost] * 2, [row.solved_low, row.solved_high], color=style.colour, lw=0.8, alpha=0.6)
-            panel.plot(row.cost, row.solved, linestyle="", mfc=fill, ms=style.marker_size(6.5), zorder=3, **style.line)
+            panel.plot(row.cost, row.solved, linestyle="", mfc=fill, ms=size, zorder=3, **style.line)
         panel.set_xlim(math.floor(board["cost"].min()) - 0.15, math.ceil(board["cost"].max() + 1e-9) + 0.15)
         _label(panel, layout.title(rows, 28))
     layout.add_legend(figure, styles, board["method"], linestyle="")
@@ -66,5 +68,5 @@ def _name_best_curves(panel: Axes, rows: pd.DataFrame, styles: Styles) -> None:
     if len(best):
         handles = [Line2D([], [], linestyle="", **styles[method].line) for method in best.index]
         labels = [f" {short(method, 22)} {share:.0%}" for method, share in best["last"].items()]
-        spacing = {"handletextpad": 0, "borderaxespad": 0.2, "labelspacing": 0.2}
+        spacing: dict[str, Any] = {"handletextpad": 0, "borderaxespad": 0.2, "labelspacing": 0.2}
         panel.legend(handles, labels, fontsize=7, frameon=True, edgecolor="none", **spacing)

@@ -91,7 +91,7 @@ def score_figure(outcomes: pd.DataFrame, styles: Styles, baseline: str) -> Figur
                     panel.fill_between(log_n, low, high, color=style.colour, alpha=0.15, linewidth=0)
                 else:
                     panel.vlines(log_n, low, high, color=style.colour, linewidth=1, zorder=1.9)
-                panel.plot(log_n, line["score"], markeredgewidth=0, **style.line)
+                panel.plot(log_n, line["score"], markeredgewidth=0, markeredgecolor="white", **style.line)
             panel.axhline(0.5, color=styles[baseline].colour, lw=1, linestyle=DASHED, zorder=1)
             panel.set(xlabel="N" if stage == "final" else "", ylabel=f"Score {title}" if index == 0 else "")
             panel.tick_params(labelleft=index == 0)

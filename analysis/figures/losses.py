@@ -110,6 +110,6 @@ def _floor(means: ArrayLike) -> float:
 def _draw_means(panel: Axes, x: pd.Series, means: pd.Series, floor: float, style: MethodStyle) -> None:
     """Draw a line of mean losses. A mean below the floor is drawn on it, with a hollow marker."""
     y, clipped = scales.log10(means, floor), (means < floor).to_numpy()
-    markers = style.line | {"ms": style.marker_size(4), "mew": 0.7, "zorder": 4}
+    markers = style.line | {"ms": style.marker_size(4, star_size=7), "mew": 0.7, "zorder": 4}
     panel.plot(x, y, markevery=list(~clipped), lw=1.2, **markers)
     panel.plot(x[clipped], y[clipped], linestyle="", mfc="white", **markers)

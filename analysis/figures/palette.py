@@ -16,9 +16,9 @@ class MethodStyle:
         """These are the keyword arguments that give a matplotlib line this style."""
         return {"color": self.colour, "marker": self.marker}
 
-    def marker_size(self, size: float) -> float:
-        """Enlarge a star, which looks smaller than the other markers at the same size."""
-        return size + 3 if self.marker == "*" else size
+    def marker_size(self, size: float, star_size: float) -> float:
+        """Return the size for this marker. A star needs a larger one to look as large as the others."""
+        return star_size if self.marker == "*" else size
 
 
 Styles = dict[str, MethodStyle]

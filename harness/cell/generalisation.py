@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from analysis.metrics import normalised_rmse
 from methods.machinery.objective import Objective
 from methods.task import Task
 from problems.base import Examples, Problem
@@ -28,4 +29,4 @@ def generalisation(problem: Problem, task: Task, seen: Examples, unseen: Example
 
 
 def _error(x: Tensor, truth: Tensor, task: Task) -> float:
-    return float(((x - truth) / (task.high - task.low)).square().mean(1).sqrt().mean())
+    return float(normalised_rmse(x, truth, task.low, task.high).mean())

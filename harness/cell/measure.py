@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from analysis.metrics import effective_atol
 from harness.cell.examples import ProblemKey, sample, seed_global_generators, unseen
 from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
 from harness.cell.process import repeatable
@@ -17,7 +18,7 @@ from harness.cell.rules import charge_setup_calls, enforcing_rules, warm_up
 from methods.base import Method
 from methods.bfgs import BFGS
 from methods.machinery.history import Checkpoint
-from methods.machinery.improvements import Improvements, narrowed
+from methods.machinery.improvements import Improvements
 from methods.machinery.meter import to_numpy
 from methods.machinery.objective import Objective
 from methods.machinery.stages import run_stages
@@ -62,9 +63,8 @@ def measure(
         seed_global_generators(derive_seed("global", problem.name, n, seed))
         task = Task(problem, examples, seed=seed, budget=budget)
         history = meter_of(task).history
-        improvements = history.improvements = Improvements(
-            np.array(reference_loss, float), narrowed(problem.tie_atol, blind_loss), problem.tie_rtol
-        )
+        atol = float(effective_atol(problem.tie_atol, np.median(np.abs(blind_loss))))
+        improvements = history.improvements = Improvements(np.array(reference_loss, float), atol, problem.tie_rtol)
         charge_setup_calls(method, task, seed, constructor_calls)
         with enforcing_rules(method, task, seed):
             outcome = run_stages(method, task)

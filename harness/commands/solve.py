@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from rich.console import Console
 
+from analysis.atomic import write_atomically
 from analysis.tables.formats import csv_text
 from harness.cell import devices
 from harness.commands.observations.formats import open_table
@@ -176,13 +177,7 @@ def _write_table(frame: pd.DataFrame, out: Path) -> None:
 
 def _write(content: bytes, path: Path) -> None:
     # A link, a pipe or a device is written through; a plain file is replaced in one step.
-    direct = path.is_symlink() or (path.exists() and not path.is_file())
-    partial = path if direct else path.with_name(f".{os.getpid()}.jpobench-part")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        partial.write_bytes(content)
-        if not direct:
-            partial.replace(path)
-    finally:
-        if not direct:
-            partial.unlink(missing_ok=True)
+    if path.is_symlink() or (path.exists() and not path.is_file()):
+        path.write_bytes(content)
+    else:
+        write_atomically(path, content)

@@ -13,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from analysis.atomic import write_atomically
 from analysis.loading.folder import MARKER, Folder
 from analysis.schema import FORMAT_VERSION, TABLES
 from harness.errors import InputError
@@ -96,7 +97,7 @@ def _float_sizes(file: pa.Buffer) -> dict[str, int]:
 def write(folder: Folder, relative: str, data: bytes) -> None:
     """Create or replace a file in one step. Raises OSError."""
     if folder.is_local:
-        _write_local(Path(folder.path(relative)), Path(folder.path(SCRATCH)), data)
+        write_atomically(Path(folder.path(relative)), data, scratch=Path(folder.path(SCRATCH)))
         return
     for pause in _PAUSES if relative.endswith(".parquet") else ():
         with suppress(OSError):
@@ -113,20 +114,6 @@ def remove(folder: Folder, relative: str) -> None:
 def clear_scratch(folder: Folder) -> None:
     for name in folder.files(SCRATCH, ".part"):
         remove(folder, f"{SCRATCH}/{name}")
-
-
-def _write_local(path: Path, scratch: Path, data: bytes) -> None:
-    for directory in (path.parent, scratch):
-        directory.mkdir(parents=True, exist_ok=True)
-    temporary = scratch / f"{uuid.uuid4().hex}.part"
-    try:
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())  # or a power cut could leave the new name with no content
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _write_remote(folder: Folder, relative: str, data: bytes) -> None:

@@ -7,12 +7,6 @@ import numpy as np
 _MAX_ENTRIES = 2**22
 
 
-def narrowed(atol: float, blind_loss: np.ndarray) -> float:
-    """The tolerance that the statistics will apply: a narrower one, if doing nothing could tie with solving."""
-    scale = float(np.median(np.abs(blind_loss)))
-    return 1e-9 * scale if 0 < 1e-2 * scale < atol else atol
-
-
 @dataclass
 class Improvements:
     reference: np.ndarray

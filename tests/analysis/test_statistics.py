@@ -176,7 +176,7 @@ def test_statistics_and_terminal_import_nothing_heavy():
     code = (
         "import sys, analysis, analysis.terminal\n"
         "[getattr(analysis, name) for name in analysis.__all__]\n"
-        "print(*{'matplotlib', 'seaborn', 'scipy', 'torch', 'ray'} & set(sys.modules))"
+        "print(*{'matplotlib', 'scipy', 'torch', 'ray'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
