@@ -106,6 +106,7 @@ def test_a_plugin_depends_on_the_measurement_but_on_no_other_method(folder):
     sources = set(json.loads(identity(folder)["sources"]))
     assert {"methods/base.py", "methods/task.py", "methods/bfgs.py", "problems/base.py"} <= sources
     assert {file for file in sources if file.startswith(("harness", "analysis"))} == {
+        "analysis/metrics.py",
         "harness/cell/generalisation.py",
         "harness/cell/measure.py",
         "harness/cell/rules.py",
