@@ -193,7 +193,7 @@ def verify(folder: Folder, plugins: Plugins = None) -> None:
     """Make the examples again and score the stored solutions."""
     from analysis.loading.folder import Folder
 
-    Folder.at(folder).require_results()
+    Folder.at(folder).require_results()  # before torch is imported
     from harness.commands.verify import verify_folder
 
     raise typer.Exit(0 if verify_folder(folder, plugins or [], Console()) else 1)
@@ -325,5 +325,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _is_bad_input(error: ValueError) -> bool:
     # Importing OptionError would import torch, and none can have been raised if its module is not loaded.
-    options = sys.modules.get("problems.options")
+    options = sys.modules.get("problems.support.options")
     return isinstance(error, InputError | ResultsError) or bool(options and isinstance(error, options.OptionError))

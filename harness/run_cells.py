@@ -71,7 +71,7 @@ def compute(session: Session, plan: Plan, index: Index, work: Work, cluster: Clu
         saver = Saver(folder, work.computed, progress, session.fail_fast, tracebacks=cluster is None)
         if cluster is None:
             for finished in stack.enter_context(closing(run_serially(backlog, session.find_gpus()))):
-                backlog.learn(finished)
+                backlog.record_duration(finished)
                 with session.interrupts.held():
                     saver.save([finished])
                 if saver.should_stop:
@@ -122,7 +122,7 @@ def _backlog(folder: Folder, index: Index, work: Work) -> Backlog:
     backlog = Backlog()
     for pairing, keys in work.to_compute:
         backlog.add(pairing, keys)
-    backlog.learn_from(index.cells)
+    backlog.record_stored_durations(index.cells)
     for label, pairing in {pairing.planned.problem: pairing for pairing, _ in work.to_compute}.items():
         with suppress(DamagedError, ResultsError):
             if read_table(folder, portrait_file(label, pairing.planned.identity["problem_fingerprint"])):

@@ -114,7 +114,7 @@ class NodeFault:
     def reason(self) -> str:
         return f"on {self.host}: {self.failure.error}"
 
-    def is_confirmed_here(self) -> bool:
+    def is_node_at_fault(self) -> bool:
         """Tell the driver whether to blame the node. What the driver lacks too is the method's mistake."""
         if self.missing_module:
             return "." not in self.missing_module and find_spec(self.missing_module) is not None

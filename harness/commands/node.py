@@ -24,7 +24,6 @@ _DEFAULT_PORT = 6379
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
 _LOG_LINES_SHOWN = 12
-_OBJECT_STORE_BYTES = 500 * 2**20
 _MEMORY_FOR_CELLS = 0.9
 """Cells may reserve this fraction of a Slurm job's memory. The rest is for Ray and the driver."""
 
@@ -119,7 +118,7 @@ def _resource_flags(cpus: int, gpus: int) -> list[str]:
         f"--num-cpus={cpus}",
         f"--num-gpus={gpus}",
         '--resources={"TPU": 0}',  # or Ray may ask a cloud's metadata address about TPUs
-        f"--object-store-memory={_OBJECT_STORE_BYTES}",
+        f"--object-store-memory={local_ray.OBJECT_STORE_BYTES}",
     ]
     if memory := local_ray.memory_of_slurm_job():
         flags.append(f"--memory={int(memory * _MEMORY_FOR_CELLS)}")

@@ -26,12 +26,14 @@ _CODE_FIELDS = (
     *("co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars", "co_exceptiontable"),
     *("co_argcount", "co_posonlyargcount", "co_kwonlyargcount"),
 )
-_RELEASED_NAMES: dict[str | None, str] = {
+_LEGACY_NAMES: dict[str | None, str] = {
     "cloudpickle.cloudpickle": "numba.cloudpickle.cloudpickle",
     "harness.identity.decorators": "harness.identity.by_value",
+    "problems.support.tracing": "problems.watching",
     "redecorate": "_decorated",
+    "traced": "watched",
 }
-"""What is pickled by name is hashed by name. These modules and functions keep the names that stored digests have."""
+"""Maps the names of modules and functions to those that stored digests used, so that no renaming makes cells stale."""
 
 
 class ObjectDigest:
@@ -41,6 +43,7 @@ class ObjectDigest:
         self._pickler, self._hash = pickler, hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}
         self.strings: set[str] = set()
+        """Every string that was met. One may name a built-in method or problem."""
         self.code_names: set[str] = set()
         """The global names, attribute names and strings in the code."""
         self.our_names: set[tuple[str, str | None]] = set()
@@ -49,8 +52,8 @@ class ObjectDigest:
         """The user's modules that are imported inside functions."""
         self.simulations: dict[int, Simulation] = {}
         """The simulations whose results are among the arrays."""
-        self.untraced_numbers = 0
-        """The total size of the other arrays."""
+        self.untraced_elements = 0
+        """The number of array elements that no known simulation produced."""
 
     def hexdigest(self) -> str:
         return self._hash.hexdigest()[:32]
@@ -67,9 +70,10 @@ class ObjectDigest:
             self._add_all(kind.__name__, *(value if kind is tuple else sorted(value, key=repr)))
         elif kind is CodeType:
             self.code_names.update(value.co_names, (item for item in value.co_consts if isinstance(item, str)))
+            # CO_NESTED only records where the function was defined.
             self._add_all(value.co_flags & ~inspect.CO_NESTED, *(getattr(value, field) for field in _CODE_FIELDS))
         elif id(value) in self._seen:
-            self._add_all("again", self._seen[id(value)][0])
+            self._add_all("again", self._seen[id(value)][0])  # a back-reference, as in pickle's memo
         else:
             self._seen[id(value)] = len(self._seen), value  # the value is kept so that its id is not used again
             self._add_all(*self._components(value))
@@ -102,7 +106,7 @@ class ObjectDigest:
             return self._global_name(value, reduced)
         if isinstance(value, FunctionType):
             imports = _imported_modules(value.__code__, value.__globals__.get("__package__"))
-            reduced = (*reduced, *map(self._import_if_users, imports))
+            reduced = (*reduced, *map(self._import_if_user_module, imports))
         return [tuple(part) if isinstance(part, Iterator) else part for part in reduced]
 
     def _reduce(self, value: Any) -> Any:
@@ -119,7 +123,7 @@ class ObjectDigest:
         module = getattr(value, "__module__", None)
         if self._pickler.is_user_code(module or pickle.whichmodule(value, name)):
             raise TypeError(f"cannot pickle {name!r}, which is a {type(value).__name__}")
-        module, name = _RELEASED_NAMES.get(module, module), _RELEASED_NAMES.get(name, name)
+        module, name = _LEGACY_NAMES.get(module, module), _LEGACY_NAMES.get(name, name)
         self._record_if_ours(module or "", name.partition(".")[0])
         return [module, name]
 
@@ -129,14 +133,14 @@ class ObjectDigest:
 
     def _trace_array(self, array: Any) -> None:
         owner = array
-        while isinstance(owner, np.ndarray):
+        while isinstance(owner, np.ndarray):  # an array from Tensor.numpy() has the tensor as its base
             owner = owner.base
         if isinstance(owner, torch.Tensor) and owner.layout == torch.strided and (simulation := origin_of(owner)):
             self.simulations[id(simulation)] = simulation
         else:
-            self.untraced_numbers += int(np.prod(array.shape))
+            self.untraced_elements += int(np.prod(array.shape))
 
-    def _import_if_users(self, name: str) -> ModuleType | None:
+    def _import_if_user_module(self, name: str) -> ModuleType | None:
         """Return the user's module of this name. A library is left for the worker to import."""
         if not self._pickler.is_user_code(name):
             self._record_if_ours(name, None)
@@ -151,6 +155,7 @@ class ObjectDigest:
 def _imported_modules(code: CodeType, package: str | None) -> Iterator[str]:
     """Yield the modules that this bytecode may import, each after its parent packages."""
     steps, names = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"], []
+    # The two instructions before IMPORT_NAME load its level and its from-list.
     for level, from_list, step in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "IMPORT_NAME":
             with suppress(ImportError):
@@ -159,7 +164,7 @@ def _imported_modules(code: CodeType, package: str | None) -> Iterator[str]:
                 names += [module, *(f"{module}.{name}" for name in from_list.argval or () if not is_ours)]
     if {"import_module", "__import__"} & set(code.co_names):
         names += [text for text in code.co_consts if isinstance(text, str) and text.replace(".", "").isidentifier()]
-    for name in names:
+    for name in names:  # a.b.c yields a, a.b and a.b.c
         yield from (name.rsplit(".", depth)[0] for depth in range(name.count("."), -1, -1))
     for inner in code.co_consts:
         if isinstance(inner, CodeType):

@@ -23,15 +23,15 @@ _load_once = lru_cache(maxsize=32)(pickle.loads)
 class Snapshot:
     pickled: bytes = field(repr=False)
     stub: str
-    """Python source that takes the place of the object's file. It holds the object's hash and its imports of ours."""
-    untraced_numbers: int
+    """Generated source that stands in for the object's file: its hash, and an import of each jpobench name it uses."""
+    untraced_elements: int
     """The total size of the arrays in the object, except those that are known to come from a simulation."""
 
     @contextmanager
     def opened(self, fresh_copy: bool) -> Iterator[Any]:
         """Unpickle the object. Unless `fresh_copy`, this gives the same copy as the last time.
 
-        Within the block, the object's modules can be imported, and a cell is charged for the simulations that it holds.
+        Within the block, its modules can be imported, and the simulations behind its arrays count against the budget.
         """
         from problems.support.tracing import AT_IMPORT  # here, because it imports torch
 
@@ -66,7 +66,7 @@ def take_snapshot(instance: Any, reader: SourceReader) -> Snapshot:
     from harness.identity.object_digest import ObjectDigest
     from problems.support.options import options_of
 
-    cls, instance, file = type(instance), copy(instance), BytesIO()
+    cls, instance = type(instance), copy(instance)
     for name in list(vars(instance)):
         if isinstance(inspect.getattr_static(cls, name, None), cached_property):
             del vars(instance)[name]  # it may date from before an edit
@@ -74,26 +74,28 @@ def take_snapshot(instance: Any, reader: SourceReader) -> Snapshot:
     options = options_of(instance)
     literals = {name for name, value in options.items() if is_literal(value)}
     state = {name: value for name, value in (vars(instance) | options).items() if name not in literals}
+    buffer = BytesIO()
     with ExitStack() as cleanup:
-        pickler = Pickler(file, cls.__module__.partition(".")[0], cleanup)
+        pickler = Pickler(buffer, cls.__module__.partition(".")[0], cleanup)
         digest = ObjectDigest(pickler)
         digest.add((cls, state))
         simulations = list(digest.simulations.values())
-        digest.add([(simulation.problem.name, *simulation[1:]) for simulation in simulations])
+        digest.add([(each.problem.name, each.calls, each.with_gradient, each.seed) for each in simulations])
         pickler.dump((instance, digest.late_imports, simulations))
-    pickle.loads(file.getvalue())  # a failure here is bad input, and not a failure of every cell
+    pickle.loads(buffer.getvalue())  # so that an object that cannot be loaded is refused before any cell runs
 
     imports = set()
     for module, name in digest.our_names:
         imports.update([f"from {module} import {name}"] if name else _import_lines(module, digest.code_names))
     built_in = {name for catalog in CATALOGS for name in reader.catalog(catalog)}
+    # As string literals in the stub, these names make SourceReader add their files.
     mentioned = sorted(built_in & {text.casefold() for text in digest.strings})
     stub = "\n".join([*sorted(imports), f"CONTENTS = {[digest.hexdigest(), *mentioned]}"])
-    return Snapshot(file.getvalue(), stub, digest.untraced_numbers)
+    return Snapshot(buffer.getvalue(), stub, digest.untraced_elements)
 
 
 def _import_lines(module: str, used_names: set[str]) -> Iterator[str]:
-    """Yield import statements for all of a module of ours, or for the parts of a package that have a used name."""
+    """Yield `import *` for a module. For a package, yield imports of its exports and submodules in `used_names`."""
     source = find_source(module)
     if source and not source.file.endswith("/__init__.py"):
         yield f"from {module} import *"

@@ -19,6 +19,7 @@ PLUGIN_API = frozenset({"jpobench", "methods", "problems"})
 IN_MEMORY = "memory:"
 """The prefix of the origin of a class that was given as a Python object."""
 CATALOGS = ("problems.catalog", "methods.catalog")
+"""Each maps built-in names to "module:Class" in its first dict literal, which is read without importing it."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Source:
         return self.root == OUR_ROOT and not self.beside_plugin and package_of(self.file) in OUR_PACKAGES
 
     def find(self, *names: str) -> "Source | None":
-        """Return the module with these parts to its name, if there is one under the same root."""
+        """Return the module whose dotted name has these components, if it exists under the same root."""
         for file in ("/".join([*names, "__init__.py"]), "/".join(names) + ".py"):
             if names and (self.root / file).is_file():
                 return replace(self, file=file)
@@ -60,7 +61,7 @@ class SourceReader:
 
     def add_in_memory(self, title: str, text: str) -> str:
         """Register a text as the source of a class that has no file, and return the class's origin."""
-        origin = f"{IN_MEMORY}{len(self.texts)}/{title}"
+        origin = f"{IN_MEMORY}{len(self.texts)}/{title}"  # the count makes it unique
         self.texts[Path(origin)] = text.encode()
         return origin
 
@@ -102,15 +103,16 @@ class SourceReader:
             if source not in trees:
                 trees[source] = self.tree(source, class_name if source == start else "")
                 pending += (file for entry in _imports(trees[source]) for file in self._resolve(source, entry, start))
+            # Once the imports are exhausted, the built-ins that the user names in strings are followed too.
             if not pending and not start.is_ours:
                 pending = [file for file in self._looked_up_by_name(trees, options) if file not in trees]
         return trees
 
     def _looked_up_by_name(self, trees: Mapping[Source, ast.Module], options: str) -> list[Source]:
         """Return the files behind calls such as `methods.get("jpo")` and `methods.solve`, which no import shows."""
-        words = set(options.casefold().split('"'))
+        words = set(options.casefold().split('"'))  # every string of the JSON, and harmless punctuation
         for source, tree in trees.items():
-            if not source.is_ours or "/fitting/" in source.file:
+            if not source.is_ours or "/fitting/" in source.file:  # `solve` names its default method
                 words.update(text.casefold() for text in syntax.string_literals(tree))
         tables = (self.catalog(module) for module in CATALOGS if our_source(module) in trees)
         return [our_source(path.split(":")[0]) for table in tables for name, path in table.items() if name in words]
@@ -141,7 +143,7 @@ class SourceReader:
             yield module
 
     def _reexports(self, module: Source) -> list[syntax.Import]:
-        """Return the imports of a package of ours that defines nothing itself, as far as a result can use them."""
+        """If the module only re-exports names, return those of its imports that can affect a result."""
         tree = self.tree(module)
         is_facade = module.file.endswith("__init__.py") and syntax.only_reexports(tree)
         if is_facade or module.file == "jpobench/__init__.py":
@@ -197,7 +199,7 @@ def _tracked_package(package: str, importer: Source, start: Source) -> Source | 
         defines_start = not start.beside_plugin and package == package_of(start.file)
         is_tracked = not importer.is_ours and (defines_start or is_user_package(package))
     root = _root_of(package) if is_tracked else None
-    return None if root is None else Source(root, f"{package}/__init__.py")
+    return None if root is None else Source(root, f"{package}/__init__.py")  # that file need not exist
 
 
 def _root_of(package: str) -> Path | None:

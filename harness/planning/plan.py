@@ -105,9 +105,9 @@ def _notes(pairings: list[Pairing], catalog: Catalog) -> Iterator[str]:
         if name not in used:
             yield f'"{name}" is defined by a plug-in but is not part of this run (see --methods, --problems).'
     for method in (pairing.template.method for pairing in pairings):
-        if method.snapshot and method.snapshot.untraced_numbers > _MANY_NUMBERS:
+        if method.snapshot and method.snapshot.untraced_elements > _MANY_NUMBERS:
             yield (
-                f'"{method.name}" holds arrays of {method.snapshot.untraced_numbers:,} numbers from before the '
+                f'"{method.name}" holds arrays of {method.snapshot.untraced_elements:,} numbers from before the '
                 "run. If simulations went into them, those are not counted: make such data in solve()."
             )
 

@@ -3,8 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 
 from harness.cell.messages import Finished
 from harness.scheduling.backlog import Backlog
@@ -59,11 +58,7 @@ class BackgroundDispatcher:
         return [finished for event in self._drain() if not isinstance(event, str) for finished in event]
 
     def _drain(self) -> list[list[Finished] | str]:
-        events = []
-        with suppress(Empty):
-            while True:
-                events.append(self._events.get_nowait())
-        return events
+        return [self._events.get() for _ in range(self._events.qsize())]
 
     def _run(self) -> None:
         try:

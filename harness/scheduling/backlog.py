@@ -63,12 +63,12 @@ class Backlog:
         timeout = min(pairing.asked.timeout or math.inf, _PORTRAIT_SECONDS)
         self._portraits.append(Job(pairing.template, 1, 0, Resources(gpus=0), timeout, is_portrait=True))
 
-    def learn_from(self, stored: Mapping[Key, Stored]) -> None:
+    def record_stored_durations(self, stored: Mapping[Key, Stored]) -> None:
         for (problem, method, n, _), cell in stored.items():
             if cell.status == "ok":
                 self._observe((problem, method), n, cell.seconds)
 
-    def learn(self, finished: Finished) -> None:
+    def record_duration(self, finished: Finished) -> None:
         job, result = finished
         if isinstance(result, Success) and not job.is_portrait:
             self._observe(job.key[:2], job.n, result.seconds)

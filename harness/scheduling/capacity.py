@@ -11,8 +11,11 @@ from harness.scheduling.cluster import Amounts, Cluster
 PATIENCE = 30.0
 """A request may fit no node for this many seconds, since nodes that are started by hand may still be joining."""
 AUTOSCALER_PATIENCE = 1800.0
+"""This is the same wait where an autoscaler may start a node that fits."""
+_EXTRA_IN_FLIGHT, _EXTRA_FOR_AUTOSCALER = 4, 32
+"""This many cells are submitted beyond twice the number that can run at once."""
 
-Pair = tuple[str, str]
+PairLabels = tuple[str, str]
 """The labels of a problem and a method."""
 
 
@@ -35,12 +38,12 @@ class Capacity:
     def __init__(self, cluster: Cluster, patience: float | None, jobs: int | None, note: Callable[[str], None]) -> None:
         self._cluster, self._patience, self._jobs, self._note = cluster, patience, jobs, note
         self._node_types = cluster.node_types()
-        self._has_autoscaler = self._node_types != []
+        self._has_autoscaler = self._node_types != []  # None is an autoscaler whose node types are unknown
         self._gpus_may_come = any(kind.get("GPU") for kind in self._node_types or [])
         self._has_given_up_on_gpus = False
         self._mismatched: dict[str, str] = {}
         """Each node whose code differs from the driver's, with the reason."""
-        self._unfit: dict[Pair, dict[str, str]] = defaultdict(dict)
+        self._excluded_for: dict[PairLabels, dict[str, str]] = defaultdict(dict)
         """For each problem and method, the nodes that lack something that they need, with the reason."""
         self._bad_gpus: set[str] = set()
         """The nodes on which a GPU failed its self-test. Ray cannot be asked for a certain one of a node's GPUs."""
@@ -52,7 +55,7 @@ class Capacity:
         if self._has_autoscaler and any(node.get("GPU") for node in self._nodes.values()):
             self._gpus_may_come = True
         self._resolved: dict[Resources, Resources] = {}
-        self._windows: dict[Resources, int] = {}
+        self._max_in_flight: dict[Resources, int] = {}
 
     def exclude_node(self, node: str, reason: str) -> None:
         if node not in self._mismatched:
@@ -60,10 +63,10 @@ class Capacity:
         self._mismatched[node] = reason
         self.refresh()
 
-    def exclude_node_for(self, pair: Pair, node: str, reason: str) -> None:
-        if node not in self._unfit[pair]:
+    def exclude_node_for(self, pair: PairLabels, node: str, reason: str) -> None:
+        if node not in self._excluded_for[pair]:
             self._note(f"Passing over a node for {pair[1]} on {pair[0]}: {reason}")
-        self._unfit[pair][node] = reason
+        self._excluded_for[pair][node] = reason
         self.refresh()
 
     def exclude_gpus(self, node: str, reason: str) -> None:
@@ -78,39 +81,54 @@ class Capacity:
             return request
         if request not in self._resolved:
             with_gpu, without = (request.model_copy(update={"gpus": gpus}) for gpus in (1, 0))
+            # After one bad GPU, the autoscaler is no longer waited for.
             may_come = self._gpus_may_come and not (self._bad_gpus or self._has_given_up_on_gpus)
             self._resolved[request] = with_gpu if may_come or self._slots(request, with_gpu) else without
         return self._resolved[request]
 
-    def reserve(self, request: Resources, pair: Pair, alone: bool) -> Reservation:
+    def reserve(self, request: Resources, pair: PairLabels, alone: bool) -> Reservation:
         """Decide what to ask of Ray. A cell that must run `alone` reserves all CPUs of the largest node that fits."""
-        resources, unfit = self.resolve(request), self._unfit[pair].keys()
+        resources, excluded = self._resolve_for(request, pair), self._excluded_for[pair].keys()
         amounts = _amounts(resources)
         if alone:
-            sizes = (self._nodes[node]["CPU"] for node in self._slots(request, resources).keys() - unfit)
+            sizes = (self._nodes[node]["CPU"] for node in self._slots(request, resources).keys() - excluded)
             amounts["CPU"] = max(sizes, default=amounts["CPU"])
-        return Reservation(resources, amounts, frozenset(self._avoided(request, resources) | unfit))
+        return Reservation(resources, amounts, frozenset(self._avoided(request, resources) | excluded))
 
-    def window(self, request: Resources) -> int:
+    def max_in_flight(self, request: Resources) -> int:
         """Return how many such cells to submit: enough that no worker idles, and that an autoscaler sees a demand."""
-        if request not in self._windows:
+        if request not in self._max_in_flight:
             slots = sum(self._slots(request, self.resolve(request)).values())
             if not self._jobs:
-                self._windows[request] = 2 * slots + (32 if self._has_autoscaler else 4)
+                extra = _EXTRA_FOR_AUTOSCALER if self._has_autoscaler else _EXTRA_IN_FLIGHT
+                self._max_in_flight[request] = 2 * slots + extra
             elif self._has_autoscaler:
-                self._windows[request] = slots + 1  # no more, since a cell that waits takes up one of the jobs
+                self._max_in_flight[request] = slots + 1  # no more, since a cell that waits takes up one of the jobs
             else:
-                self._windows[request] = max(slots, 1)
-        return self._windows[request]
+                self._max_in_flight[request] = max(slots, 1)
+        return self._max_in_flight[request]
 
-    def why_unfit(self, request: Resources, pair: Pair) -> str | None:
-        """Return a reason if this problem and method have proved unable to run on every node that has room."""
-        unfit = self._unfit[pair]
-        nodes = self._slots(request, self.resolve(request)) if unfit else {}
-        return unfit[next(iter(nodes))] if nodes and nodes.keys() <= unfit.keys() else None
+    def why_excluded(self, request: Resources, pair: PairLabels) -> str | None:
+        """Return a reason if this problem and method have proved unable to run on every node that is large enough."""
+        return self._why_all_excluded(request, self._resolve_for(request, pair), pair)
 
-    def expired(self, waiting: Collection[Resources]) -> dict[Resources, str]:
-        """Return the requests that have fitted no node for too long, each with the reason."""
+    def _resolve_for(self, request: Resources, pair: PairLabels) -> Resources:
+        """Resolve a request, but give a flexible one no GPU if this pair cannot run on any node that has one."""
+        resources = self.resolve(request)
+        if request.gpus is None and self._why_all_excluded(request, resources, pair):
+            return request.model_copy(update={"gpus": 0})
+        return resources
+
+    def _why_all_excluded(self, request: Resources, resources: Resources, pair: PairLabels) -> str | None:
+        excluded = self._excluded_for[pair]
+        nodes = self._slots(request, resources) if excluded else {}
+        return excluded[next(iter(nodes))] if nodes and nodes.keys() <= excluded.keys() else None
+
+    def expire_requests(self, waiting: Collection[Resources]) -> dict[Resources, str]:
+        """Return the requests that have fitted no node for too long, each with the reason.
+
+        A flexible request falls back to CPUs instead.
+        """
         now, before, expired = time.monotonic(), self._unschedulable_since, {}
         unschedulable = [request for request in waiting if not self._slots(request, self.resolve(request))]
         self._unschedulable_since = {request: before.get(request, now) for request in unschedulable}
@@ -135,7 +153,7 @@ class Capacity:
     def _slots(self, request: Resources, resources: Resources) -> dict[str, int]:
         """Return how many such cells each usable node can run at once, leaving out the nodes that can run none."""
         avoided = self._avoided(request, resources)
-        slots = {name: _fit(resources, node) for name, node in self._nodes.items() if name not in avoided}
+        slots = {name: _slots_on(resources, node) for name, node in self._nodes.items() if name not in avoided}
         return {name: number for name, number in slots.items() if number}
 
     def _patience_with(self, resources: Resources) -> float:
@@ -143,12 +161,12 @@ class Capacity:
             return 0.0
         if self._patience is not None:
             return self._patience
-        if self._node_types is None or any(_fit(resources, node) for node in self._node_types):
+        if self._node_types is None or any(_slots_on(resources, node) for node in self._node_types):
             return AUTOSCALER_PATIENCE
-        return 0.0 if self._mismatch(resources) else PATIENCE
+        return 0.0 if self._mismatch(resources) else PATIENCE  # waiting does not mend a node's code
 
     def _mismatch(self, resources: Resources) -> str | None:
-        reasons = (why for name, why in self._mismatched.items() if _fit(resources, self._nodes.get(name, {})))
+        reasons = (why for name, why in self._mismatched.items() if _slots_on(resources, self._nodes.get(name, {})))
         return next(reasons, None)
 
     def _why_unschedulable(self, resources: Resources) -> str:
@@ -167,6 +185,6 @@ def _amounts(resources: Resources) -> dict[str, float]:
     return {"CPU": resources.cpus or 1, "GPU": resources.gpus or 0, "memory": resources.memory or 0}
 
 
-def _fit(resources: Resources, node: Amounts) -> int:
+def _slots_on(resources: Resources, node: Amounts) -> int:
     """Return how many such cells the node can run at once."""
     return min(int(node.get(key, 0) / need + 1e-9) for key, need in _amounts(resources).items() if need)

@@ -36,7 +36,6 @@ Call = Any
 
 _CRASH_RETRIES = 2
 _CONNECT_SECONDS = 5
-_OBJECT_STORE_BYTES = 500 * 2**20
 _KEEP_THE_DRIVER_ALIVE = {"RAY_gcs_rpc_server_reconnect_timeout_s": str(10**6)}
 """By default Ray ends the driver's whole process, which may be a notebook, a minute after it has lost the head."""
 
@@ -152,7 +151,7 @@ def _start(ray: Any, stack: ExitStack, gpus: Sequence[str]) -> None:
             num_cpus=cpu_count(),
             num_gpus=len(gpus),
             resources={"TPU": 0},
-            object_store_memory=_OBJECT_STORE_BYTES,
+            object_store_memory=local_ray.OBJECT_STORE_BYTES,
             _memory=local_ray.memory_of_slurm_job(),
             include_dashboard=False,
             logging_level=logging.ERROR,

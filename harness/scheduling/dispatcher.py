@@ -27,6 +27,7 @@ from harness.cell.messages import (
 )
 from harness.cell.output import OutputSoFar, collect_output
 from harness.cell.worker import work_on_ray
+from harness.display import count
 from harness.planning.sweep import Resources
 from harness.scheduling.backlog import Backlog
 from harness.scheduling.capacity import Capacity, Reservation
@@ -37,10 +38,10 @@ MAX_CLUSTER_FAULTS = 10
 
 _LOAD_SECONDS = 600.0
 """With a timeout, a worker gets this much longer to import the cell's code."""
-_PROBE_SECONDS = 90.0
+_LIVENESS_SECONDS = 90.0
 """Ray calls a silent node dead after about a minute, so one that is still listed after this long is alive."""
 _POLL_SECONDS = 0.2
-_REVIEW_SECONDS = 0.5
+_RECONCILE_SECONDS = 0.5
 
 
 @dataclass
@@ -64,12 +65,12 @@ class _Attempt:
     deadline: float = math.inf
     failure: Failure | None = None
     """How the cell will end if its node proves to be alive."""
-    probe: Call | None = None
+    liveness_check: Call | None = None
     """A call to the node that fetches the cell's output. Its answer shows that the node is alive."""
 
 
 class Dispatcher:
-    """Passes the cells that have ended to `finish`, and messages for the user to `note`."""
+    """Submits cells, retries them and enforces timeouts. Results go to `finish`, and the user's messages to `note`."""
 
     def __init__(
         self,
@@ -81,10 +82,10 @@ class Dispatcher:
         note: Callable[[str], None],
     ) -> None:
         self._cluster, self._backlog, self._finish, self._note = cluster, backlog, finish, note
-        self._capacity, self._most_attempts = Capacity(cluster, patience, jobs, note), jobs or math.inf
+        self._capacity, self._max_concurrent = Capacity(cluster, patience, jobs, note), jobs or math.inf
         self._attempts: list[_Attempt] = []
         self._retries: list[_Cell] = []
-        self._dead_nodes, self._reviewed_at = cluster.dead_nodes(), time.monotonic()
+        self._dead_nodes, self._reconciled_at = cluster.dead_nodes(), time.monotonic()
 
     @property
     def is_done(self) -> bool:
@@ -96,22 +97,24 @@ class Dispatcher:
             self._submit(self._retries.pop())
         self._fill()
         self.collect(_POLL_SECONDS)
-        if time.monotonic() - self._reviewed_at > _REVIEW_SECONDS:
-            self._review_nodes()
+        if time.monotonic() - self._reconciled_at > _RECONCILE_SECONDS:
+            self._reconcile_with_nodes()
         for attempt in [attempt for attempt in self._attempts if time.monotonic() > attempt.deadline]:
             self._handle_deadline(attempt)
 
     def collect(self, seconds: float = 0.0) -> None:
         """Handle every message that has arrived, so that no cell is taken for a hang because the driver was busy."""
         while self._attempts:
-            owners = {call: attempt for attempt in self._attempts for call in (attempt.call, attempt.probe) if call}
+            owners = {
+                call: attempt for attempt in self._attempts for call in (attempt.call, attempt.liveness_check) if call
+            }
             is_quiet = True
             for call, message in self._cluster.receive(owners, seconds):
                 is_quiet, attempt = False, owners[call]
                 if call is attempt.call:
                     self._handle(attempt, message)
-                elif call is attempt.probe:
-                    self._handle_probe(attempt, message)
+                elif call is attempt.liveness_check:
+                    self._handle_liveness(attempt, message)
             if is_quiet:
                 return
             seconds = 0.0
@@ -121,16 +124,20 @@ class Dispatcher:
             self._drop(attempt)
 
     def _fill(self) -> None:
-        """Portraits go first, so that a sweep that is cut short has them. Then GPU cells, which need a CPU too."""
+        """Submit jobs while there is room.
+
+        The problems' pictures go first, so that a sweep that is cut short has them. GPU cells follow, since they need
+        a CPU too.
+        """
         in_flight = Counter(attempt.cell.job.resources for attempt in self._attempts)
 
         def has_room(request: Resources) -> bool:
-            return in_flight[request] < self._capacity.window(request)
+            return in_flight[request] < self._capacity.max_in_flight(request)
 
         def has_room_on_gpu(request: Resources) -> bool:
             return bool(self._capacity.resolve(request).gpus) and has_room(request)
 
-        while len(self._attempts) < self._most_attempts:
+        while len(self._attempts) < self._max_concurrent:
             job = self._backlog.take_portrait() or self._backlog.take(has_room_on_gpu) or self._backlog.take(has_room)
             if job is None:
                 return
@@ -138,7 +145,7 @@ class Dispatcher:
             in_flight[job.resources] += 1
 
     def _submit(self, cell: _Cell) -> None:
-        if reason := self._capacity.why_unfit(cell.job.resources, cell.job.pair):
+        if reason := self._capacity.why_excluded(cell.job.resources, cell.job.pair):
             self._finish([(cell.job, NotRun(reason))])
             return
         reservation = self._reserve(cell)
@@ -163,7 +170,7 @@ class Dispatcher:
             case NeedsRestart():
                 self._retry(attempt)  # this kills the worker's process
                 return
-        attempt.call = None
+        attempt.call = None  # every other message is the call's last, so there is nothing left to cancel
         match message:
             case CodeMismatch(reason):
                 self._capacity.exclude_node(node, reason)
@@ -171,7 +178,7 @@ class Dispatcher:
             case BadGpu(reason):
                 self._capacity.exclude_gpus(node, reason)
                 self._retry(attempt)
-            case NodeFault() if message.is_confirmed_here():
+            case NodeFault() if message.is_node_at_fault():
                 self._capacity.exclude_node_for(job.pair, node, message.reason)
                 self._retry(attempt)
             case NodeFault():
@@ -188,11 +195,11 @@ class Dispatcher:
     def _handle_crash(self, attempt: _Attempt, failure: Failure) -> None:
         """Retry the cell. Its last attempt has a node to itself, since a neighbour may have used up the memory."""
         cell = attempt.cell
-        # A node's workers often die before Ray knows that the node has.
+        # Crashes on nodes that have died since do not count, since workers often die before Ray reports their node.
         cell.crashed_on = [node for node in (*cell.crashed_on, str(attempt.node)) if node not in self._dead_nodes]
         crashes = len(cell.crashed_on)
         if crashes >= MAX_CRASHES or cell.job.is_portrait:
-            self._probe(attempt, replace(failure, error=f"{failure.error}, in {crashes} attempts"))
+            self._check_liveness(attempt, replace(failure, error=f"{failure.error}, in {count(crashes, 'attempt')}"))
             return
         cell.must_run_alone |= failure.out_of_memory or crashes == MAX_CRASHES - 1
         where = " with a node to itself" if cell.must_run_alone else ""
@@ -213,40 +220,40 @@ class Dispatcher:
         if attempt.failure:
             self._end(attempt, attempt.failure)
         elif attempt.output_file:
-            self._probe(attempt, timed_out(attempt.cell.job))
+            self._check_liveness(attempt, timed_out(attempt.cell.job))
         else:
             self._handle_cluster_fault(attempt, "its worker did not finish loading the code")
 
-    def _probe(self, attempt: _Attempt, failure: Failure) -> None:
+    def _check_liveness(self, attempt: _Attempt, failure: Failure) -> None:
         """Hold a failure back until the node has answered. If Ray calls the node dead first, the cell is retried."""
-        attempt.failure, attempt.deadline = failure, time.monotonic() + _PROBE_SECONDS
-        if attempt.probe is None:
-            attempt.probe = self._cluster.submit(
-                collect_output, str(attempt.output_file), NO_RESOURCES, node=attempt.node
+        attempt.failure, attempt.deadline = failure, time.monotonic() + _LIVENESS_SECONDS
+        if attempt.liveness_check is None:
+            attempt.liveness_check = self._cluster.submit(
+                collect_output, attempt.output_file or "", NO_RESOURCES, node=attempt.node
             )
 
-    def _handle_probe(self, attempt: _Attempt, message: object) -> None:
+    def _handle_liveness(self, attempt: _Attempt, message: object) -> None:
         if isinstance(message, Placed):
             return
-        attempt.probe = None
-        # If the probe has failed, or the cell has ended and its result is on its way, wait until the deadline.
+        attempt.liveness_check = None
+        # If the check has failed, or the cell has ended and its result is on its way, wait until the deadline.
         if isinstance(message, OutputSoFar) and attempt.failure and not (message.has_ended and attempt.call):
             self._end(attempt, replace(attempt.failure, output=attempt.failure.output or message.text))
 
-    def _review_nodes(self) -> None:
+    def _reconcile_with_nodes(self) -> None:
         """Retry the cells of dead nodes, and move or give up the waiting cells that no longer fit."""
-        self._reviewed_at, dead_nodes = time.monotonic(), self._cluster.dead_nodes()
+        self._reconciled_at, dead_nodes = time.monotonic(), self._cluster.dead_nodes()
         has_lost_a_node, self._dead_nodes = bool(dead_nodes - self._dead_nodes), dead_nodes
         self._capacity.refresh()
         for attempt in [attempt for attempt in self._attempts if attempt.node in dead_nodes]:
             self._handle_cluster_fault(attempt, "its node was lost")
-        for request, reason in self._capacity.expired({a.cell.job.resources for a in self._waiting()}).items():
+        for request, reason in self._capacity.expire_requests({a.cell.job.resources for a in self._waiting()}).items():
             self._give_up(request, reason)
         for attempt in self._waiting():
             job = attempt.cell.job
             is_outdated = attempt.reservation != self._reserve(attempt.cell)
             # Ray may have sent a waiting call to the lost node, where it would stay for minutes.
-            if has_lost_a_node or is_outdated or self._capacity.why_unfit(job.resources, job.pair):
+            if has_lost_a_node or is_outdated or self._capacity.why_excluded(job.resources, job.pair):
                 self._retry(attempt)
 
     def _waiting(self) -> list[_Attempt]:
@@ -268,11 +275,11 @@ class Dispatcher:
 
     def _end(self, attempt: _Attempt, result: Success | Failure | NotRun) -> None:
         self._finish([(attempt.cell.job, result)])
-        self._backlog.learn((attempt.cell.job, result))
+        self._backlog.record_duration((attempt.cell.job, result))
         self._drop(attempt)
 
     def _drop(self, attempt: _Attempt) -> None:
         self._attempts.remove(attempt)
-        for call in filter(None, (attempt.call, attempt.probe)):
+        for call in filter(None, (attempt.call, attempt.liveness_check)):
             self._cluster.cancel(call)
-        attempt.call = attempt.probe = None
+        attempt.call = attempt.liveness_check = None

@@ -43,7 +43,7 @@ def run_serially(backlog: Backlog, cards: Sequence[Card]) -> Generator[Finished,
 
 
 def _outcome(message: Success | Failure | NodeFault | CodeMismatch) -> Success | Failure | NotRun:
-    if isinstance(message, NodeFault) and not message.is_confirmed_here():
+    if isinstance(message, NodeFault) and not message.is_node_at_fault():
         return message.failure
     return NotRun(message.reason) if isinstance(message, NodeFault | CodeMismatch) else message
 

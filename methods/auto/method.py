@@ -14,8 +14,8 @@ from methods.descent.confinement import ConfinableMethod
 from methods.descent.scaled_task import ScaledTask
 from methods.task import Task
 
-MIN_FUNDED_EXAMPLES = 8
-"""Without a budget, a smaller set gets the calls of this many examples, since it has no easy ones to save on."""
+MIN_EXAMPLES_FOR_ALLOWANCE = 8
+"""The default allowance counts at least this many examples, since a small set has few easy ones that leave calls."""
 SEARCH_SHARE, HARD_SEARCH_SHARE = 0.94, 0.98
 """The search may use this share of the calls, on an ordinary and on a hard set. The final descent gets the rest."""
 MIN_FINAL_STEPS = 5
@@ -40,7 +40,7 @@ class Auto(ConfinableMethod):
         between 250 and 400 for each parameter, and at least 300.
     confine : bool, default False
         Whether the ranges are hard bounds. Otherwise restarts may leave them by 15%, and the final descent by any
-        distance. `solve` sets it to True unless it is given.
+        distance. `jpobench.solve` sets it to True unless it is given.
     share : bool, default True
         Whether the examples share simulations, solutions, the network, the strategies' statistics and spare calls.
     refine : bool, default False
@@ -58,7 +58,7 @@ class Auto(ConfinableMethod):
         allowance = self._allowance(task)
         with np.errstate(all="ignore"), task.limit(allowance):
             search = Search(ScaledTask(task, self.confine), self.share)
-            hard = False
+            hard = False  # `task.limit` leaves its block silently when the block's calls run out
             with task.limit(SEARCH_SHARE * allowance):
                 hard = is_hard(search)
                 if not hard:
@@ -75,11 +75,13 @@ class Auto(ConfinableMethod):
             return min(task.calls_left, self.calls * task.n)
         if math.isfinite(task.calls_left):
             return task.calls_left
-        return max(300, 250 * task.d, min(33 * task.d, 400) * task.d) * max(task.n, MIN_FUNDED_EXAMPLES)
+        per_parameter = min(max(33 * task.d, 250), 400)
+        return max(300, per_parameter * task.d) * max(task.n, MIN_EXAMPLES_FOR_ALLOWANCE)
 
 
 def _search_ordinary_set(search: Search, allowance: float) -> None:
     task = search.task
+    # A Gauss-Newton step costs d + 1 calls for the Jacobian, and one for the trial point.
     shortfall = MIN_FINAL_STEPS * (task.d + 2) * task.n - (1 - SEARCH_SHARE) * allowance
     with task.limit(task.calls_left - float(np.clip(shortfall, 0, task.calls_left / 4))):
         first_descents(search)

@@ -24,7 +24,7 @@ MAX_RESTARTS_PER_ROUND = 24
 HARD_ROUND_SIZE = 512
 """A round on a hard set has about this many descents: enough to fill a batch, and few enough to build on each other."""
 MAX_FAILED_RESTARTS = 200
-"""If this many restarts fail and none has ever succeeded, confirmed losses are accepted."""
+"""If this many restarts fail and none has succeeded, a loss on which several descents agree is accepted as final."""
 BASIN_HOPPING_ROUNDS = 24
 """Basin hopping tries each kind of perturbation at most this many times."""
 
@@ -58,8 +58,11 @@ class Search:
         if sharing:
             self._portfolio += [strategies.other_solution, strategies.reused_displacement]
         interval = 5 + min(task.d, 40)
-        self._settings = DescentSettings(interval, 20, INITIAL_RADIUS, strategies.margin, self.stopping.tolerance)
+        self._settings = DescentSettings(
+            interval, patience=20, radius=INITIAL_RADIUS, margin=strategies.margin, tolerance=self.stopping.tolerance
+        )
         self._hard, self._failed_restarts = False, 0.0
+        # These are a moving average of the calls of one descent, and the calls spent on each example.
         self._descent_cost, self._calls_spent = 1.0, np.ones(task.n)
         # For each example, this is the earliest endpoint that no later one has improved on significantly.
         self._earliest_u, self._earliest_loss = np.zeros((task.n, task.d)), np.full(task.n, np.inf)
@@ -82,7 +85,9 @@ class Search:
         """Change to short descents with early pruning, and to the strategies for a hard set. Restart each example."""
         strategies, tolerance = self.strategies, max(1e-6, self.stopping.tolerance)
         self._hard, self._selector = True, StrategySelector(adaptive=self.sharing, min_reward=0.03)
-        self._settings = DescentSettings(3 + self.task.d // 3, 3, 3 * INITIAL_RADIUS, 0.0, tolerance)
+        self._settings = DescentSettings(
+            3 + self.task.d // 3, patience=3, radius=3 * INITIAL_RADIUS, margin=0.0, tolerance=tolerance
+        )
         sample = learned.sample if learned else strategies.quasi_random
         mutations = [
             strategies.crossover(sample, contiguous=True),
@@ -113,7 +118,7 @@ class Search:
             self.run_round(index, count)
 
     def _accepts_confirmed(self) -> bool:
-        """Tell whether the search has gone on for long enough to take a confirmed, inexact loss for noise."""
+        """Tell whether a nonzero loss on which several descents agree may now be taken as the noise floor."""
         late = self.task.calls - self._initial_calls > self._allowance / 3
         easy = bool(self.stopping.accepted.any())
         return not self._hard and (late or easy or self._failed_restarts >= MAX_FAILED_RESTARTS)
@@ -139,15 +144,18 @@ class Search:
         u, loss, evaluations = self.descend(np.concatenate(starts), rows)
         cost = task.calls - initial_calls
 
+        # A descent that took no step confirms nothing.
         self.stopping.record(rows[evaluations > 1], loss[evaluations > 1], previous_loss)
         improved = self.stopping.improves(loss, previous_loss[rows])
         self.strategies.screening.discard_near(u, rows)
         self.strategies.record_displacements((u - np.tile(incumbents, (len(chosen), 1)))[improved])
+        # A strategy pays for its starts, and for a share of the descents in proportion to its evaluations.
         for position, strategy in enumerate(chosen):
             own = slice(position * len(index), (position + 1) * len(index))
             own_cost = start_costs[position] + (cost - sum(start_costs)) * evaluations[own].sum() / evaluations.sum()
             self._selector.record(strategy, own_cost, previous_loss[index], np.where(improved, loss, np.inf)[own])
         if self.strategies.initial_guess not in chosen:
+            # One success ends the count for good. Above 16 parameters, a failure counts in proportion to d.
             self._failed_restarts += -math.inf if improved.any() else len(rows) * max(1, task.d / 16)
         self._descent_cost = (self._descent_cost + cost / len(rows)) / 2
         np.add.at(self._calls_spent, rows, evaluations * cost / evaluations.sum())

@@ -1,8 +1,8 @@
 """A trust-region method that runs many descents as one batch.
 
-For least squares it is the hybrid of Fletcher and Xu (1987): the Hessian is the Gauss-Newton matrix (d + 1 calls)
-while the loss falls quickly, and is updated by BFGS (no call) otherwise. So it converges quadratically where the
-residual vanishes, and superlinearly where it does not. Bounds are kept by an active set and by projecting the step.
+The Hessian is updated by BFGS, which costs no call. For least squares it is reset to the Gauss-Newton matrix (d + 1
+calls) at the start, every 3 d steps, and after d / 2 steps if the loss falls quickly (after Fletcher and Xu, 1987).
+Bounds are kept by an active set and by projecting the step.
 """
 
 from collections.abc import Callable
@@ -32,6 +32,7 @@ class Endpoints(NamedTuple):
     u: np.ndarray
     loss: np.ndarray
     evaluations: np.ndarray
+    """The evaluations of each descent's loss, without those for Jacobians."""
 
 
 class Descents:
@@ -61,7 +62,7 @@ class Descents:
         self.running = np.flatnonzero((gradient_norm > 0) & (gradient_norm < np.inf))
 
     def iterate(self, steps: int, tolerance: float, *, gauss_newton: bool) -> None:
-        """Take up to `steps` steps. A descent stops once its predicted reduction is under `tolerance` of its loss."""
+        """Take up to `steps` steps. A descent stops once its predicted reduction is under `tolerance` times its loss."""
         for _ in range(steps):
             if not len(self.running):
                 break
@@ -80,8 +81,10 @@ class Descents:
         rows, margin, eps, d = self.running, self._margin, self._scaled.eps, self.u.shape[1]
         u, loss, gradient, radius = self.u[rows], self.loss[rows], self._gradient[rows], self._radius[rows]
         half_width = 0.5 + margin - 1e-15  # a projected step lands on the bound only to rounding
+        # A parameter on a bound is free only if the descent direction points inwards.
         free = (np.abs(u - 0.5) < half_width) | ((u - 0.5) * gradient > 0)
         step = self._hessian.step(rows, gradient, free, radius).clip(-margin - u, 1 + margin - u)
+        # A projected step may predict an increase, which must not count as convergence.
         predicted, length = np.abs(self._hessian.predicted_reduction(rows, gradient, step)), np.sqrt(dot(step, step))
         unconverged = (predicted > tolerance * np.abs(loss)) & (length > eps / 2)
         if not unconverged.all():
@@ -101,6 +104,7 @@ class Descents:
 
         expanded = np.where(reduction > 0.75 * predicted, np.maximum(radius, 2 * length), radius)
         self._radius[rows] = np.where(reduction > 0.25 * predicted, expanded, length / 3)
+        # NaN makes the update skip a step whose simulation diverged.
         self._hessian.update(rows, step, np.where(np.isfinite(new_loss)[:, None], new_gradient - gradient, np.nan))
         age = self._hessian_age[rows] = self._hessian_age[rows] + 1
         self._gauss_newton_due[rows] = ((reduction > FAST_REDUCTION * np.abs(loss)) & (age >= d / 2)) | (age >= 3 * d)

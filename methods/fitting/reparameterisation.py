@@ -64,10 +64,12 @@ class Reparameterisation:
         common = ((low == low[0]) & (high == high[0]) & (threshold == threshold[0])).all(0) & self._free
         # After the mapping to [0, 1], a method could no longer see that a range spans decades.
         threshold = np.where(~common & np.isinf(threshold) & spans_decades(low, high), low, threshold)
+        # `SearchRanges` marks a linear axis with an infinite threshold, and `Transform` with zero.
         threshold = np.where((low < high) & np.isfinite(threshold), threshold, 0)
         unit = Transform(threshold=threshold).normalised(low, high)
         origin = np.where(common, 0, unit.origin)
         extent = np.where(common, scale_for(unit.extent, MODERATE_WIDTHS), unit.extent)
+        # A fixed parameter has the extent 0. Only the inverse map, which divides by it, uses 1.
         self._to_scaled = replace(unit, origin=origin, extent=np.where(extent > 0, extent, 1)).to_scaled
         self._low = np.where(common, self._to_scaled(low)[0], 0)[self._free]
         self._high = np.where(common, self._to_scaled(high)[0], 1)[self._free]
@@ -79,6 +81,7 @@ class Reparameterisation:
                 parts["threshold"] = threshold
             for name, values in parts.items():
                 self._store(name, torch.tensor(values, device=self.data.target.device))
+            # Multiplying u by this puts zeros in the places of the fixed parameters.
             self._embedding = torch.tensor(np.eye(len(self._free))[self._free], device=self.data.target.device)
 
     def task(self, seed: int) -> Task:
@@ -119,6 +122,7 @@ class Reparameterisation:
             point, output = x.detach(), simulate(x.detach())
             low, high = u.new_tensor(self._low), u.new_tensor(self._high)
             magnitude = u.abs().maximum((high - low) / 10)
+            # This is the usual sqrt(eps) |u|, reduced where the range is much narrower than |u|.
             steps = (self.model.eps * magnitude * magnitude.minimum(high - low)).sqrt()
             moved = self.to_physical(u + torch.where(u > (low + high) / 2, -steps, steps), context)
             axes, shape = torch.eye(x.shape[1], dtype=torch.bool, device=x.device), (-1, *[1] * (output.ndim - 1))

@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
 
 
 def is_exact(data: Data, loss: np.ndarray, eps: float) -> np.ndarray:
-    """Flag the fits whose residual is zero to rounding. They are minima without any further test."""
+    """Flag the fits whose residual is below sqrt(eps) of the data's variation. They are minima with no further test."""
     return (np.sqrt(2 * loss) <= eps**0.5 * data.centred_norms + 8 * eps * data.norms) & (data.samples > 0)
 
 
@@ -32,6 +32,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     """Test the Gauss-Newton step for being negligible. Where the Jacobian may mislead, trial steps decide."""
     loss, norms = linear.loss, linear.column_norms
     noise_floor, loss_rounding = _rounding_levels(near, linear)
+    # This is the reduction by a step of NEGLIGIBLE_STEP standard errors: loss / samples is half the noise's variance.
     negligible = NEGLIGIBLE_STEP**2 * loss / np.maximum(near.data.samples, 1) + loss_rounding
     inexact = np.isfinite(loss) & (np.sqrt(2 * loss) > noise_floor)
 
@@ -51,6 +52,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     rank_deficient = inexact & (determined.sum(1) < movable.sum(1))
     rows = np.flatnonzero(minimum & rank_deficient)
     if len(rows):
+        # Sum the null vectors, undo the scaling of the columns, and make the largest component one `fine_scale`.
         null = (right * ~determined[:, :, None]).sum(1) * movable / np.where(movable, norms * linear.column_errors, 1)
         null = null[rows] / np.nanmax(np.abs(null / near.fine_scale)[rows], axis=1, keepdims=True)
         steps = null[:, None] * np.array([0.1, -0.1, 0.01, -0.01])[:, None]
@@ -62,6 +64,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     if len(rows):
         steps = near.model.eps**0.25 * near.coarse_scale[rows, None] * np.eye(flat.shape[1])[axes, None] * [[1], [-1]]
         flat[rows, axes] = ~(near.losses(steps, rows) > (loss + loss_rounding)[rows, None]).all(1)
+    # A point is no minimum if all its free parameters are flat, or if it has no data.
     minimum &= ~(flat.any(1) & (flat == near.free).all(1)) & (near.data.samples > 0)
     rows, axes = np.nonzero(flat & minimum[:, None])
     if len(rows):
@@ -113,6 +116,7 @@ def _is_plateau(
     value, magnitude, low, high = (part[rows, axes, None] for part in (near.x, near.magnitude, near.low, near.high))
     radius = 30 * np.maximum(np.abs(value), magnitude)
     low, high = np.where(np.isfinite(low), low, value - radius), np.where(np.isfinite(high), high, value + radius)
+    # Try eight points across the range, zero, the typical magnitude and half the value.
     trials = np.hstack([low + (high - low) * np.linspace(0, 1, 8), magnitude * [0, 1], value / 2])
     steps = (trials - value)[:, :, None] * np.eye(near.x.shape[1])[axes, None]
     return (np.abs(near.losses(steps, rows) - loss[:, None]) > tolerance[:, None]).any(1)

@@ -16,7 +16,7 @@ from harness.identity.sources import OUR_PACKAGES, OUR_ROOT
 
 def blames_the_node(error, **flags):
     fault = classify(error, **flags)
-    return isinstance(fault, NodeFault) and replace(fault, host="elsewhere").is_confirmed_here()
+    return isinstance(fault, NodeFault) and replace(fault, host="elsewhere").is_node_at_fault()
 
 
 @pytest.mark.parametrize(

@@ -13,5 +13,5 @@ def test_iterations_set_the_order_until_measured_seconds_do():
     while job := backlog.take():
         order.append(job.key[1:3])
         seconds = job.n * {"bfgs": 10, "gd": 1}[job.key[1]]
-        backlog.learn((job, Success({}, seconds)))
+        backlog.record_duration((job, Success({}, seconds)))
     assert order == [("gd", 16), *[("bfgs", 16)] * 2, *[("bfgs", 4)] * 2, ("gd", 16), *[("gd", 4)] * 2]
