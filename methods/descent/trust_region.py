@@ -62,7 +62,7 @@ class Descents:
         self.running = np.flatnonzero((gradient_norm > 0) & (gradient_norm < np.inf))
 
     def iterate(self, steps: int, tolerance: float, *, gauss_newton: bool) -> None:
-        """Take up to `steps` steps. A descent stops once its predicted reduction is under `tolerance` times its loss."""
+        """Take up to `steps` steps. A descent stops once it predicts a relative reduction under `tolerance`."""
         for _ in range(steps):
             if not len(self.running):
                 break
