@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import Locator, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
 LOSS_FLOOR = 1e-12
@@ -49,7 +49,7 @@ def label_log10(axis: Axis) -> None:
         return f"{factor}10{str(power).translate(_SUPERSCRIPTS)}"
 
     axis.set_major_locator(_DecadeLocator())
-    axis.set_major_formatter(label)
+    axis.set_major_formatter(FuncFormatter(label))
 
 
 def label_percent(panel: Axes) -> None:

@@ -20,10 +20,14 @@ def render_page(report: Report) -> str:
     )
     environment.tests["picture"] = lambda part: isinstance(part, Picture)
     environment.filters |= {
-        "base64": lambda content: b64encode(content).decode(),
+        "base64": _base64,
         "anchor": lambda title: re.sub(r"\W+", "-", title.lower()),
         "colour": lambda label: report.colours.get(label.removesuffix(f" {GAP_MARK}")),
         "printable": printable,
     }
     page = environment.get_template("page.html.jinja")
     return page.render(report=report, max_rows=300, max_unfolded_rows=30, max_runs=50)
+
+
+def _base64(content: bytes) -> str:
+    return b64encode(content).decode()

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.progress import MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from analysis.figures.style import DPI, INK, short, styled
 from methods.fitting.fit import Fit

@@ -108,7 +108,9 @@ def test_a_plugin_depends_on_the_measurement_but_on_no_other_method(folder):
     assert {file for file in sources if file.startswith(("harness", "analysis"))} == {
         "analysis/metrics.py",
         "harness/cell/generalisation.py",
+        "harness/cell/import_time.py",
         "harness/cell/measure.py",
+        "harness/cell/process.py",
         "harness/cell/rules.py",
         "harness/cell/examples.py",
     }
