@@ -2,6 +2,7 @@
 
 import re
 from base64 import b64encode
+from collections.abc import Callable
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -19,15 +20,12 @@ def render_page(report: Report) -> str:
         lstrip_blocks=True,
     )
     environment.tests["picture"] = lambda part: isinstance(part, Picture)
-    environment.filters |= {
-        "base64": _base64,
-        "anchor": lambda title: re.sub(r"\W+", "-", title.lower()),
-        "colour": lambda label: report.colours.get(label.removesuffix(f" {GAP_MARK}")),
-        "printable": printable,
-    }
+    filters: dict[str, Callable] = environment.filters
+    filters.update(
+        base64=lambda content: b64encode(content).decode(),
+        anchor=lambda title: re.sub(r"\W+", "-", title.lower()),
+        colour=lambda label: report.colours.get(label.removesuffix(f" {GAP_MARK}")),
+        printable=printable,
+    )
     page = environment.get_template("page.html.jinja")
     return page.render(report=report, max_rows=300, max_unfolded_rows=30, max_runs=50)
-
-
-def _base64(content: bytes) -> str:
-    return b64encode(content).decode()
