@@ -121,7 +121,7 @@ class ObjectDigest:
 
     def _global_name(self, value: Any, name: str) -> list[str | None]:
         module = getattr(value, "__module__", None)
-        if self._pickler.is_user_code(module or pickle.whichmodule(value, name)):
+        if self._pickler.is_user_code(module or pickle.whichmodule(value, name)):  # type: ignore[attr-defined]
             raise TypeError(f"cannot pickle {name!r}, which is a {type(value).__name__}")
         module, name = _LEGACY_NAMES.get(module, module), _LEGACY_NAMES.get(name, name)
         self._record_if_ours(module or "", name.partition(".")[0])

@@ -84,7 +84,7 @@ def take_snapshot(instance: Any, reader: SourceReader) -> Snapshot:
         pickler.dump((instance, digest.late_imports, simulations))
     pickle.loads(buffer.getvalue())  # so that an object that cannot be loaded is refused before any cell runs
 
-    imports = set()
+    imports: set[str] = set()
     for module, name in digest.our_names:
         imports.update([f"from {module} import {name}"] if name else _import_lines(module, digest.code_names))
     built_in = {name for catalog in CATALOGS for name in reader.catalog(catalog)}

@@ -123,7 +123,7 @@ def before_ray_start(parameters: Any, is_head: bool) -> None:
 
     # Ray takes its own address from the route to a public DNS server, even with --node-ip-address. That is the wrong
     # interface wherever the cluster has a network of its own, so the route to the head is used instead.
-    services = sys.modules["ray._private.services"]
+    services: Any = sys.modules["ray._private.services"]
     address_towards = services.get_node_ip_address
     services.get_node_ip_address = lambda address=None: address_towards(address or os.environ[_HEAD_ADDRESS])
     os.environ.update(BEFORE_IMPORT)  # Ray's other processes are told their address, and with this look up none

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import os
 import re
 import sys
 from collections.abc import Callable
@@ -31,7 +30,7 @@ def kernel(signature: str, **options: Any) -> Callable[[Callable[..., Any]], Cal
         with suppress(Exception), ExitStack() as stack:
             folder = numba.njit(cache=True)(function).stats.cache_path  # without a signature, it compiles nothing
             with suppress(OSError):  # without the lock, workers that start together merely all compile
-                stack.enter_context(FileLock(os.path.join(folder, "compile.lock"), fallback_to_soft=False))
+                stack.enter_context(FileLock(f"{folder}/compile.lock", fallback_to_soft=False))
             return numba.njit([signature], cache=True, **settings)(function)
         return numba.njit([signature], **settings)(function)
 

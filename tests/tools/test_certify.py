@@ -19,14 +19,14 @@ MUTATIONS = {
     ),
     "an easy set needs 513 examples": (
         "methods/auto",
-        "SMALLEST_EASY_SET = 512",
-        "SMALLEST_EASY_SET = 513",
+        "MIN_EASY_SET_SIZE = 512",
+        "MIN_EASY_SET_SIZE = 513",
         "auto: 512 easy examples",
     ),
     "an easy set is sampled differently": (
         "methods/auto",
-        "EASY_SAMPLE = 64",
-        "EASY_SAMPLE = 63",
+        "EASY_SAMPLE_SIZE = 24, 64",
+        "EASY_SAMPLE_SIZE = 24, 63",
         "auto: 512 easy examples",
     ),
     "a descent in over 64 parameters remembers less": (

@@ -306,7 +306,7 @@ def use_whole_task(task: methods.Task) -> np.ndarray:
     x = uniform(task).requires_grad_()
     (task.loss(x) * torch.arange(task.n)).sum().backward()
     loss, output = task.loss_and_output(x)
-    answers = [pairs.x, pairs.target, *pairs.context.values(), *pairs.hidden.values(), x.grad, loss]
+    answers: list[Any] = [pairs.x, pairs.target, *pairs.context.values(), *pairs.hidden.values(), x.grad, loss]
     answers += [task.output_loss(output, task.target), task.best_loss, task.least_squares]
     for index in ([1, 1, 0], np.array([2, 0, 1]), torch.tensor([0, 2, 2]), slice(0, 3)):
         answers += task.loss_and_gradient(uniform(task)[:3].numpy(), index)
@@ -500,7 +500,8 @@ def fit(method: str, options: dict[str, Any], forward: Any, targets: Any, bounds
     chosen = methods.get(method, **options) if options else method
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = methods.solve(forward, targets, bounds, method=chosen, seed=SEED, **{"progress": False} | arguments)
+        settings: Values = {"progress": False, **arguments}
+        result = methods.solve(forward, targets, bounds, method=chosen, seed=SEED, **settings)
     values = {key: getattr(result, key) for key in ("x", "loss", "calls", "status", "success", "stderr", "covariance")}
     values["warned"] = any(warning.category is RuntimeWarning for warning in caught)
     if "iterations" in options:
@@ -651,7 +652,7 @@ def main() -> None:
 
     torch.set_num_threads(1)
     print(f"Source: {TREE}")
-    records = {}
+    records: dict[str, Any] = {}
     for part in arguments.parts or known:
         began = time.process_time()
         own = {name: record(run) for name, run in runs.items() if run.part == part and arguments.only in name}
