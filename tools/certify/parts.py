@@ -8,7 +8,12 @@ import json
 
 from analysis.loading.identity import CERTIFIED, MEASUREMENT
 from harness.identity.built_in import parts
-from harness.identity.sources import CATALOGS, SourceReader
+from harness.identity.sources import CATALOGS
+
+try:
+    from harness.identity.sources import SourceReader
+except ImportError:  # commit 5f77251 has no copy of this script
+    from harness.identity.sources import Reader as SourceReader  # type: ignore[attr-defined, no-redef]
 
 
 def main() -> None:
