@@ -21,7 +21,7 @@ from harness.planning.sweep_file import preset_names
 
 
 def thinned(rows: Rows) -> Rows:
-    """Estimates stay for the first example of seed 0, and improvements where a profile can use them."""
+    """Keep the estimates only for the first example of seed 0, and the improvements only where a profile uses them."""
     curves, examples = rows.curves, rows.examples
     first = pc.list_slice(curves["estimates"], 0, 1)
     curves = _with_column(curves, "estimates", first, kept=pc.equal(curves["seed"], 0))
@@ -36,7 +36,7 @@ def thinned(rows: Rows) -> Rows:
 
 
 def _solving_improvements(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Each improvement's row, and whether it reaches the reference loss: no rule of a report asks for less."""
+    """Return each improvement's example, and whether it reaches the reference loss. No report shows the others."""
     goals = rows.examples.select([*CELL_KEY, "reference_loss"]).to_pandas()
     goals = goals.merge(rows.cells.select([*CELL_KEY, "tie_atol", "tie_rtol"]).to_pandas(), how="left")
     losses = rows.examples["improved_to"].combine_chunks()
@@ -60,7 +60,7 @@ def ship(source: Path, target: Path) -> None:
 
 
 def refusal(source: Path, shipped: Path) -> str | None:
-    """Why this folder may not replace the shipped one of its name."""
+    """Return the reason why this folder may not replace the shipped one of its name, if there is one."""
     if source.name not in preset_names():
         return f"{source}: a shipped folder has the name of its preset"
     cells = analysis.load(source).cells

@@ -9,9 +9,9 @@ from analysis.loading.identity import Row, differences
 from analysis.reference.joining import budget_of, join
 from analysis.results import Results
 from analysis.schema import CELLS
-from analysis.statistics.caveats import listed
 from analysis.statistics.costs import NO_BUDGET, budget_text
 from analysis.statistics.coverage import finished
+from analysis.text import listed
 
 __all__ = ["with_reference"]
 
@@ -20,7 +20,7 @@ LEADERBOARDS = ("paper", "paper-readings", "fair", "hard")
 
 
 def with_reference(results: Results) -> Results:
-    """`results` joined by the shipped ones that have the same problems and budget, on the examples that both have.
+    """Join `results` with the shipped ones of the same problems and budget, on the examples that both have.
 
     Raises ResultsError if no budget matches, nothing overlaps, or a problem is not the reference's.
     """
@@ -52,7 +52,7 @@ def matching_reference(results: Results) -> tuple[Results, str]:
 
 
 def _problems_of(name: str) -> list[Row]:
-    """One cell of each."""
+    """Return one row of `cells` for each problem of a shipped folder."""
     return (
         pq.read_table(FOLDER / name / "cells", schema=CELLS).to_pandas().drop_duplicates("problem").to_dict("records")
     )

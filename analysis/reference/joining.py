@@ -12,14 +12,13 @@ from analysis.loading.unifying import unified
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import ROW_KEY
-from analysis.statistics.caveats import listed
 from analysis.statistics.comparison import with_known_losses
 from analysis.statistics.costs import budget_text
 from analysis.statistics.coverage import SET_KEY, check_comparable, coverage, finished, in_order
-from analysis.statistics.ranking import number_ranges
+from analysis.text import listed, number_ranges
 
 _INNER_KEYS = {"examples": ["example"], "cells": [], "curves": ["step"], "planned": []}
-"""The tables that are keyed by cell, each with what orders its rows within one."""
+"""These tables are keyed by cell. Each has the columns that order its rows within a cell."""
 
 
 def budget_of(results: Results) -> str:
@@ -85,7 +84,7 @@ def join(own: Results, reference: Results, name: str) -> Results:
 
 
 def _under_own_problem_labels(own: Results, reference: Results) -> Results:
-    """A problem that the user merely labelled otherwise is still the reference's problem."""
+    """Give each problem of the reference the label that the user gave the same problem."""
     columns = ["problem", "problem_fingerprint"]
     mine, theirs = (finished(results)[columns].drop_duplicates() for results in (own, reference))
     aliases = mine.merge(theirs, on="problem_fingerprint", suffixes=("_own", "")).query("problem_own != problem")
@@ -123,7 +122,7 @@ def _check_problems(own: Results, reference: Results, name: str) -> None:
 
 
 def _without_method_clashes(own: Results, reference: Results) -> tuple[Results, dict[str, str]]:
-    """The reference with a new label for each method that the user's label of that name is not."""
+    """Relabel each method of the reference whose label the user gave to another method. Also return the new labels."""
     columns = [*ROW_KEY, "method_name", "method_options", "fingerprint"]
     mine, theirs = (results.cells.drop_duplicates(columns).to_dict("records") for results in (own, reference))
     rivals = ((a, b) for a in mine for b in theirs if all(a[key] == b[key] for key in ROW_KEY))

@@ -32,7 +32,7 @@ class Interrupts:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """The first signal waits for the end of the block. A second one does not."""
+        """Defer the first signal to the end of the block. A second one is raised at once."""
         before, self._holding = self._holding, True
         try:
             yield
