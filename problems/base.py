@@ -112,7 +112,12 @@ class Examples:
         return len(self.target)
 
     def to(self, device: torch.device | str) -> "Examples":
-        """Return the same examples with all their tensors on `device`."""
+        """Return the same examples with all their tensors on another device.
+
+        Parameters
+        ----------
+        device : torch.device or str
+        """
         truth = None if self.truth is None else self.truth.to(device)
         return Examples(_moved(self.context, device), self.target.to(device), truth)
 
@@ -144,7 +149,12 @@ class Pairs:
     target: Tensor
 
     def to(self, device: torch.device | str) -> "Pairs":
-        """Return the same pairs with all their tensors on `device`."""
+        """Return the same pairs with all their tensors on another device.
+
+        Parameters
+        ----------
+        device : torch.device or str
+        """
         context, hidden = _moved(self.context, device), _moved(self.hidden, device)
         return Pairs(self.x.to(device), context, hidden, self.target.to(device))
 

@@ -26,7 +26,7 @@ def enforcing_rules(method: Method, task: Task, seed: int) -> Iterator[None]:
     """Charge the task for simulations that bypass it, and raise RuleViolation if the method samples with `seed`."""
     meter, broken = meter_of(task), []
 
-    def listen(simulation: Simulation) -> None:
+    def on_simulation(simulation: Simulation) -> None:
         if _bypasses_task(simulation, meter.objective.problem):
             if simulation.seed == seed:
                 broken.append(_test_set_leak(simulation))
@@ -36,7 +36,8 @@ def enforcing_rules(method: Method, task: Task, seed: int) -> Iterator[None]:
             meter.charge(simulation.calls, simulation.with_gradient)
 
     try:
-        with tracing(listen), imports_paused(meter.clock.paused):
+        # The clock is looked up late, because each run starts a new one.
+        with tracing(on_simulation), imports_paused(lambda: meter.clock.paused()):
             yield
     finally:
         if broken:  # even if the method has caught it

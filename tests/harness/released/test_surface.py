@@ -34,10 +34,10 @@ def test_a_changed_default_and_a_lost_name_are_noticed(monkeypatch):
     monkeypatch.setattr(analysis.better_equal, "__defaults__", ("gd", "tolerance"))
     monkeypatch.setattr(methods, "__all__", [name for name in methods.__all__ if name != "names"])
     gd = type(methods.get("gd"))
-    monkeypatch.setattr(gd.__init__, "__defaults__", (True, *gd.__init__.__defaults__[1:]))
+    monkeypatch.setattr(gd.__init__, "__defaults__", (999, *gd.__init__.__defaults__[1:]))
     assert breaks(RELEASES["5f77251"]) == {
         "jpobench theory(--seeds)",
         "analysis.better_equal(baseline)",
         "methods.names",
-        "methods gd(refine)",
+        "methods gd(iterations)",
     }
