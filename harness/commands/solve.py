@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from rich.console import Console
 
+from analysis.atomic import write_atomically
 from analysis.tables.formats import csv_text
 from harness.cell import devices
 from harness.commands.observations.formats import open_table
@@ -25,7 +26,7 @@ from methods.fitting.fit import Fit, confined
 from methods.fitting.model import model_of_problem
 from methods.fitting.verdicts import AT_BOUND, STATUSES
 from problems.base import Examples, Problem
-from problems.options import unknown
+from problems.support.options import unknown
 
 PLOT_FORMATS = ("png", "pdf", "svg")
 
@@ -176,13 +177,7 @@ def _write_table(frame: pd.DataFrame, out: Path) -> None:
 
 def _write(content: bytes, path: Path) -> None:
     # A link, a pipe or a device is written through; a plain file is replaced in one step.
-    direct = path.is_symlink() or (path.exists() and not path.is_file())
-    partial = path if direct else path.with_name(f".{os.getpid()}.jpobench-part")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        partial.write_bytes(content)
-        if not direct:
-            partial.replace(path)
-    finally:
-        if not direct:
-            partial.unlink(missing_ok=True)
+    if path.is_symlink() or (path.exists() and not path.is_file()):
+        path.write_bytes(content)
+    else:
+        write_atomically(path, content)

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from problems.options import unknown
+from problems.support.options import unknown
 
 Rho = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 """A function of the squared residual z that returns rho(z) and its first two derivatives."""

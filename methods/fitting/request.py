@@ -18,7 +18,7 @@ from methods.fitting.part import Part, PartFit
 from methods.fitting.progress import showing_progress
 from methods.fitting.residual_tests import ResidualStatistics, is_only_noise
 from methods.fitting.verdicts import STUCK
-from problems.seeds import derive_seed
+from problems.support.seeds import derive_seed
 
 PARTS, LOOPED_PARTS = 16, 256
 """A set is divided into this many parts, within the limits below. A model for one example gains nothing from batches."""

@@ -54,6 +54,7 @@ def resolution_of(near: Neighbourhood, linear: Linearisation) -> Resolution:
     variance = 2 * linear.loss / samples
     if near.data.loss is not None:
         variance = np.fmin(variance, near.data.loss.variance(linear.moments, 0, absolute_sigma=False))
+    # This is the reduction by a step of NEGLIGIBLE_STEP standard errors.
     statistical = NEGLIGIBLE_STEP**2 * variance / 2
     return Resolution(noise, loss, statistical + np.minimum(loss, 100 * statistical) + noise**2 / 2)
 
@@ -92,6 +93,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     rank_deficient = inexact & (determined.sum(1) < movable.sum(1))
     rows = np.flatnonzero(minimum & rank_deficient)
     if len(rows):
+        # Sum the null vectors, undo the scaling of the columns, and make the largest component one `fine_scale`.
         null = (right * ~determined[:, :, None]).sum(1) * movable / np.where(movable, norms * linear.column_errors, 1)
         null = null[rows] / np.nanmax(np.abs(null / near.fine_scale)[rows], axis=1, keepdims=True)
         steps = null[:, None] * np.array([0.1, -0.1, 0.01, -0.01])[:, None]
@@ -104,6 +106,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
     if len(rows):
         rises, on_bound = _rises_on_each_side(near, rows, axes, loss[rows], resolution.loss[rows])
         flat[rows, axes], active[rows, axes] = ~rises, rises & on_bound
+    # A point is no minimum if all its free parameters are flat.
     minimum &= ~(flat.any(1) & (flat == near.free).all(1))
     rows, axes = np.nonzero(flat & minimum[:, None])
     if len(rows):
@@ -164,6 +167,7 @@ def _is_plateau(
     value, magnitude, low, high = (part[rows, axes, None] for part in (near.x, near.magnitude, near.low, near.high))
     radius = 30 * np.maximum(np.abs(value), magnitude)
     low, high = np.where(np.isfinite(low), low, value - radius), np.where(np.isfinite(high), high, value + radius)
+    # Try eight points across the range, zero, the typical magnitude and half the value.
     trials = np.hstack([low + (high - low) * np.linspace(0, 1, 8), magnitude * [0, 1], value / 2])
     steps = (trials - value)[:, :, None] * np.eye(near.x.shape[1])[axes, None]
     return (np.abs(near.losses(steps, rows) - loss[:, None]) > tolerance[:, None]).any(1)

@@ -8,11 +8,16 @@ import json
 
 from analysis.loading.identity import CERTIFIED, MEASUREMENT
 from harness.identity.built_in import parts
-from harness.identity.sources import CATALOGS, Reader
+from harness.identity.sources import CATALOGS
+
+try:
+    from harness.identity.sources import SourceReader
+except ImportError:  # commit 5f77251 has no copy of this script
+    from harness.identity.sources import Reader as SourceReader  # type: ignore[attr-defined, no-redef]
 
 
 def main() -> None:
-    reader = Reader()
+    reader = SourceReader()
     built_in = parts(reader)
     sources = {name: reader.digests(part.module) for name, part in built_in.items()}
     for catalog in CATALOGS:  # a plug-in may import them, and every cell depends on the measurement
