@@ -267,6 +267,22 @@ def solve(
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the best, a typical and the worst fit: .png, .pdf or .svg.")
     ] = None,
+    sigma: Annotated[
+        str | None,
+        Option(metavar="NUMBER|NAME|FILE", help="The noise's deviation, or the columns or the file that hold it."),
+    ] = None,
+    absolute_sigma: Annotated[
+        bool, Option("--absolute-sigma", help="Take --sigma at face value for the standard errors.")
+    ] = False,
+    nan_policy: Annotated[
+        str, Option(metavar="raise|omit", help="Refuse missing values, or leave them out.")
+    ] = "raise",
+    loss: Annotated[
+        str, Option(metavar="NAME", help="linear, soft_l1, huber, cauchy, arctan, or poisson for counts.")
+    ] = "linear",
+    f_scale: Annotated[float, Option(metavar="SIZE", help="The residual at which a robust loss sets in.")] = 1.0,
+    jobs: Annotated[int | None, Option(metavar="K", help="Fit this many parts at once; -1 is all cores.")] = None,
+    address: Annotated[str | None, Option(metavar="ADDR", help="Fit on a Ray cluster: HOST:PORT or auto.")] = None,
 ) -> None:
     """Fit your own observations."""
     from harness.commands.solve import fit_file
@@ -282,6 +298,13 @@ def solve(
         seed=seed,
         context_files=context or [],
         plot=plot,
+        sigma=sigma,
+        absolute_sigma=absolute_sigma,
+        nan_policy=nan_policy,
+        loss=loss,
+        f_scale=f_scale,
+        jobs=jobs,
+        address=address,
     )
 
 

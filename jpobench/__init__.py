@@ -18,7 +18,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # harness.identity reads these lines too, to find the files that a plug-in depends on
     from analysis import load
     from harness import run
-    from methods import Method, Task, bundle, descend, solve
+    from jpobench.fitting import solve
+    from methods import Method, Task, bundle, descend
     from problems import Draw, Parameter, Problem
 
 __version__ = "0.2.0"
@@ -39,19 +40,24 @@ def __getattr__(name: str) -> Any:
     package = next((package for package, names in _EXPORTS.items() if name in names), None)
     if package is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _claim_for(package)
+    return getattr(import_module("jpobench.fitting" if name == "solve" else package), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _claim_for(package: str) -> None:
+    """Claim the names of this package and of those that it imports, and warn of each file that this hides."""
     script = getattr(sys.modules.get("__main__"), "__file__", "")
     for shadowed, file in _claim_packages([package, *_IMPORTS.get(package, ())]).items():
         if file != Path(script).resolve():
             warnings.warn(
                 f"jpobench has a package called {shadowed}, so `import {shadowed}` now gives that package and not "
                 f"{file}; rename yours if you want to import it",
-                stacklevel=2,
+                stacklevel=3,
             )
-    return getattr(import_module(package), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
 
 
 def _claim_packages(packages: Iterable[str] = tuple(_EXPORTS)) -> dict[str, Path]:

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from analysis.figures.style import DPI, INK, short, styled
-from methods.fitting.fit import Fit
+from methods.fitting.data import weight_diagonal
+from methods.fitting.request import Solution
 from methods.machinery.meter import to_numpy
 
 FIT_COLOUR = "#D55E00"
@@ -17,26 +18,30 @@ FEWEST_FOR_A_LINE = 12
 """With fewer values than this, a target is drawn as separate points, since it is unlikely to be a curve."""
 
 
-def draw_fits(fit: Fit, labels: list[str] | None, file_format: str) -> bytes:
+def draw_fits(solution: Solution, labels: list[str] | None, file_format: str) -> bytes:
     with styled():
         content = BytesIO()
-        figure_of(fit, labels).savefig(content, format=file_format, dpi=DPI, facecolor="white")
+        figure_of(solution, labels).savefig(content, format=file_format, dpi=DPI, facecolor="white")
     return content.getvalue()
 
 
-def figure_of(fit: Fit, labels: list[str] | None) -> Figure:
-    ranked = np.argsort(fit.loss, kind="stable")
+def figure_of(solution: Solution, labels: list[str] | None) -> Figure:
+    request, outcome, model = solution.request, solution.outcome, solution.request.model
+    ranked = request.rows[np.argsort(outcome.loss[request.rows], kind="stable")]
     roles = {ranked[len(ranked) // 2]: "Typical", ranked[-1]: "Worst", ranked[0]: "Best"}
     rows = ranked[np.isin(ranked, list(roles))]
-    data = fit.data.rows(rows)
+    data = request.dataset.data(rows).with_precision(model.dtype, model.input_dtype)
     with torch.no_grad():
-        outputs = fit.model(data.target.new_tensor(fit.x[rows]), data.context)
+        outputs = model(data.target.new_tensor(outcome.x[rows]), data.context)
+    targets = data.target
+    if data.weight is not None:  # a sample that is left out is not drawn
+        targets = torch.where(weight_diagonal(data.weight, targets) == 0, torch.nan, targets)
 
     figure = Figure(figsize=(max(3.5 * len(rows), 4.6), 4.2), layout="constrained")
     panels = figure.subplots(2, len(rows), sharex=True, squeeze=False, height_ratios=[2.2, 1])
-    for row, target, output, (upper, lower) in zip(rows, data.target, outputs, panels.T, strict=True):
+    for row, target, output, (upper, lower) in zip(rows, targets, outputs, panels.T, strict=True):
         name = f"example {row}" if labels is None else short(labels[row])
-        upper.set_title(f"{roles[row]}: {name}\nloss {fit.loss[row]:.3g}, {fit.status[row]}")
+        upper.set_title(f"{roles[row]}: {name}\nloss {outcome.loss[row]:.3g}, {outcome.status[row]}")
         _draw(upper, lower, to_numpy(target).ravel(), to_numpy(output).ravel())
     panels[0, 0].set_ylabel("value")
     panels[1, 0].set_ylabel("data \N{MINUS SIGN} fit")

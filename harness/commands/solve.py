@@ -1,6 +1,7 @@
 """`jpobench solve`: fit a problem to the observations in a user's file."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,20 +14,22 @@ from rich.console import Console
 from analysis.atomic import write_atomically
 from analysis.tables.formats import csv_text
 from harness.cell import devices
-from harness.commands.observations.formats import open_table
-from harness.commands.observations.matching import TARGET, Observations, match
+from harness.commands.observations.matching import TARGET
+from harness.commands.observations.reading import SIGMA, read_observations
 from harness.display import count, say
 from harness.errors import InputError, RunError
 from harness.identity.plugins import load_plugins
 from harness.planning.selection import select
 from harness.planning.sweep import Sweep, option_spelling
 from methods.fitting.bounds import Box
-from methods.fitting.data import Data
-from methods.fitting.fit import Fit, confined
-from methods.fitting.model import model_of_problem
+from methods.fitting.conventions import model_of_problem
+from methods.fitting.dataset import Dataset, dataset_of
+from methods.fitting.fit import confined
+from methods.fitting.losses import loss_of
+from methods.fitting.request import Request, Runner, Solution, run_as_one_batch
 from methods.fitting.verdicts import AT_BOUND, STATUSES
-from problems.base import Examples, Problem
-from problems.support.options import unknown
+from methods.fitting.warning import warning_text
+from problems.base import Problem
 
 PLOT_FORMATS = ("png", "pdf", "svg")
 
@@ -43,6 +46,13 @@ def fit_file(
     seed: int = 0,
     context_files: Sequence[str] = (),
     plot: Path | None = None,
+    sigma: str | None = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jobs: int | None = None,
+    address: str | None = None,
 ) -> None:
     if budget is not None and budget < 1:
         raise InputError(f"--budget must be at least 1, not {budget}")
@@ -58,83 +68,97 @@ def fit_file(
     if "confine" not in map(option_spelling, pair.method.options):
         solver = confined(solver)
 
+    if type(simulator).loss is not Problem.loss and (sigma or nan_policy != "raise" or loss != "linear"):
+        raise InputError(
+            f"{simulator.name} has a loss of its own, so it takes none of --sigma, --nan-policy and --loss"
+        )
+    runner: Runner = run_as_one_batch
+    if jobs is not None or address is not None:
+        from harness.scheduling.fits import ParallelRunner
+
+        runner = ParallelRunner(jobs, address, [(bundle, file) for bundle, file, _ in catalog.defined.values()])
+
     files = _context_files(context_files)
-    _check_destination("--out", out, [data, *files.values()])
+    inputs = [data, *files.values(), *([Path(sigma).expanduser()] if sigma else [])]
+    _check_destination("--out", out, inputs)
     if plot is not None:
-        _check_plot(plot, out, [data, *files.values()])
-    observed = read_observations(simulator, data, files)
-    tensors = {name: torch.tensor(array, dtype=simulator.dtype) for name, array in observed.arrays.items()}
-    target = tensors.pop(TARGET)
-    examples = Examples(tensors, target).to("cpu" if devices.trial(0) else devices.KIND)
-    low, high, start = np.array([[(p.low, p.high, p.first_guess) for p in simulator.parameters]], float).transpose(
-        2, 0, 1
-    )
+        _check_plot(plot, out, inputs)
+    observed = read_observations(simulator, data, files, sigma, allow_gaps=nan_policy != "raise")
+    device = devices.KIND if runner is run_as_one_batch and not devices.trial(0) else "cpu"
+    dataset = _dataset(observed.arrays, device, nan_policy, loss, f_scale)
+    ranges = np.array([[(p.low, p.high, p.first_guess) for p in simulator.parameters]], float)
+    low, high, start = ranges.transpose(2, 0, 1)
     box = Box(low, high, start.clip(low, high) if getattr(solver, "confine", False) else start)
-    fit = Fit(model_of_problem(simulator), Data(examples.context, examples.target), box, solver, budget)
-    fit.run(seed, progress=True)
+    model = model_of_problem(simulator, dataset, box)
+    solution = Solution(Request(model, dataset, box, solver, seed, budget, absolute_sigma, errors_in_budget=True))
 
     names = [parameter.name for parameter in simulator.parameters]
-    stderr = np.sqrt(fit.covariance(False, fit.last_call).diagonal(0, 1, 2))
-    _write_table(_frame(fit, stderr, names, observed.labels), out)
-    _summarize(fit, stderr, names, out)
+    try:
+        solution.run(runner)
+    except (KeyboardInterrupt, RunError):
+        if np.isfinite(solution.outcome.loss[solution.request.rows]).any():
+            # An earlier, complete result under the same name is not replaced.
+            unfinished = out.with_name(f"{out.stem}.partial{out.suffix}")
+            _write_table(_frame(solution, names, observed.labels), unfinished)
+            say(Console(stderr=True), f"Wrote the best points so far to {unfinished}.")
+        raise
+    _write_table(_frame(solution, names, observed.labels), out)
+    _summarize(solution, names, out)
     if plot is not None:
         from harness.commands.fit_figure import draw_fits
 
         try:
-            _write(draw_fits(fit, observed.labels, plot.suffix[1:].lower()), plot)
+            _write(draw_fits(solution, observed.labels, plot.suffix[1:].lower()), plot)
         except OSError as error:
             raise RunError(f"{plot} cannot be written ({error.strerror}); the fits are in {out}") from None
         say(Console(), f"Wrote {plot}.")
 
 
-def _frame(fit: Fit, stderr: np.ndarray, names: list[str], labels: list[str] | None) -> pd.DataFrame:
-    columns: list[tuple[str, object]] = [("example", np.arange(len(fit.x)))]
+def _dataset(arrays: dict[str, np.ndarray], device: str, nan_policy: str, loss: str, f_scale: float) -> Dataset:
+    context = {name: array for name, array in arrays.items() if name not in (TARGET, SIGMA)}
+    target = torch.tensor(arrays[TARGET]).to(device)
+    try:
+        return dataset_of(target, context, arrays.get(SIGMA), nan_policy, loss_of(loss, f_scale))
+    except ValueError as error:
+        raise InputError(re.sub(r"row (\d+)", r"example \1", str(error))) from None
+
+
+def _standard_errors(solution: Solution) -> np.ndarray:
+    return np.sqrt(solution.covariance().diagonal(0, 1, 2))
+
+
+def _frame(solution: Solution, names: list[str], labels: list[str] | None) -> pd.DataFrame:
+    outcome = solution.outcome
+    columns: list[tuple[str, object]] = [("example", np.arange(len(outcome.x)))]
     if labels is not None:
         columns.append(("id", [csv_text(label) for label in labels]))
-    columns += zip(map(csv_text, names), fit.x.T, strict=True)
-    columns += [("loss", fit.loss), ("success", fit.success), ("status", fit.status)]
-    columns += zip((csv_text(f"{name}_stderr") for name in names), stderr.T, strict=True)
+    columns += zip(map(csv_text, names), outcome.x.T, strict=True)
+    columns += [("loss", outcome.loss), ("success", outcome.success), ("status", outcome.status)]
+    columns += zip((csv_text(f"{name}_stderr") for name in names), _standard_errors(solution).T, strict=True)
+    columns.append(("confirmed", outcome.confirmed))
     return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
 
-def _summarize(fit: Fit, stderr: np.ndarray, names: list[str], out: Path) -> None:
-    n = len(fit.x)
-    tally = ", ".join(f"{number:,} {status}" for status in STATUSES if (number := (fit.status == status).sum()))
-    cost = f"median loss {np.median(fit.loss):.3g}, {fit.model.calls / n:.0f} calls each"
+def _summarize(solution: Solution, names: list[str], out: Path) -> None:
+    request, outcome, rows = solution.request, solution.outcome, solution.request.rows
+    n, stderr = len(outcome.x), _standard_errors(solution)[rows]
+    tally = ", ".join(f"{number:,} {status}" for status in STATUSES if (number := (outcome.status == status).sum()))
+    cost = f"median loss {np.median(outcome.loss[rows]):.3g}, {outcome.calls / n:.0f} calls each"
     lines = [f"Wrote {out}: {count(n, 'example')}, {cost}.", f"Verdicts: {tally}."]
-    if AT_BOUND in fit.status and getattr(fit.method, "confine", False):
-        lines.append(f"To let the fits leave the problem's ranges, add --set {fit.method.name}.confine=false.")
-    if fit.model.loss is not None:
+    if AT_BOUND in outcome.status and getattr(request.method, "confine", False):
+        lines.append(f"To let the fits leave the problem's ranges, add --set {request.method.name}.confine=false.")
+    if request.model.loss is not None:
         lines.append("There are no standard errors, because this problem's loss is not least squares.")
-    elif (fit.data.samples <= len(names)).all():
+    elif (request.dataset.samples <= len(names)).all() and np.isinf(stderr).all():
         lines.append("The standard errors are infinite: they need more values per example than there are parameters.")
     elif undetermined := np.count_nonzero(np.isinf(stderr).any(1)):
         which = ", ".join(name for name, errors in zip(names, stderr.T, strict=True) if np.isinf(errors).any())
         lines.append(f"In {count(int(undetermined), 'example')}, the data do not determine one or more of: {which}.")
-    if fit.model.loss is None and (unknown_errors := int(np.isnan(stderr).any(1).sum())):
+    if request.model.loss is None and (unknown_errors := int(np.isnan(stderr).any(1).sum())):
         lines.append(f"The budget left no calls for the standard errors of {count(unknown_errors, 'example')}.")
     say(Console(), "\n".join(lines))
-    if complaint := fit.complaint():
-        warnings.warn(complaint, RuntimeWarning, stacklevel=2)
-
-
-def read_observations(problem: Problem, data: Path, context_files: dict[str, Path]) -> Observations:
-    """Read the target and the context, in the shapes that the problem's own examples have."""
-    model = problem.sample(1, 0)
-    shapes = {name: tuple(value.shape[1:]) for name, value in {**model.context, TARGET: model.target}.items()}
-    if surplus := context_files.keys() - model.context.keys():
-        raise InputError(f"--context: for {problem.name}, {unknown('context', min(surplus), model.context)}")
-    own = {name: shape for name, shape in shapes.items() if name not in context_files}
-    main = match(open_table(data, own), own, TARGET)
-    arrays = dict(main.arrays)
-    for name, path in context_files.items():
-        extra = match(open_table(path, [name]), {name: shapes[name]}, name)
-        if len(extra.arrays[name]) != len(arrays[TARGET]):
-            raise InputError(f"{path}: {len(extra.arrays[name])} examples, but {data} has {len(arrays[TARGET])}")
-        if extra.indexed and main.indexed and extra.labels != main.labels:
-            raise InputError(f"{path}: its index differs from that of {data}; put the rows in the same order")
-        arrays |= extra.arrays
-    return Observations({name: arrays[name] for name in shapes}, main.labels)
+    if message := warning_text(solution):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def _context_files(arguments: Sequence[str]) -> dict[str, Path]:

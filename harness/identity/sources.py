@@ -146,7 +146,7 @@ class SourceReader:
         """If the module only re-exports names, return those of its imports that can affect a result."""
         tree = self.tree(module)
         is_facade = module.file.endswith("__init__.py") and syntax.only_reexports(tree)
-        if is_facade or module.file == "jpobench/__init__.py":
+        if is_facade or package_of(module.file) == "jpobench":
             return [entry for entry in _imports(tree) if entry.level or entry.module.partition(".")[0] in PLUGIN_API]
         return []
 

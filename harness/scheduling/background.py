@@ -6,7 +6,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 
 from harness.cell.messages import Finished
-from harness.scheduling.backlog import Backlog
+from harness.scheduling.backlog import JobQueue
 from harness.scheduling.cluster import Cluster
 from harness.scheduling.dispatcher import Dispatcher
 
@@ -21,7 +21,7 @@ class BackgroundDispatcher:
     """Starts at once. `note` is called in the thread that calls `take`."""
 
     def __init__(
-        self, cluster: Cluster, backlog: Backlog, patience: float | None, jobs: int | None, note: Callable[[str], None]
+        self, cluster: Cluster, backlog: JobQueue, patience: float | None, jobs: int | None, note: Callable[[str], None]
     ) -> None:
         self._cluster, self._note = cluster, note
         self._events: SimpleQueue[list[Finished] | str] = SimpleQueue()

@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, groupby
+from typing import Any, Protocol
 
 from analysis.loading.folder import Key
-from harness.cell.messages import Finished, Job, Success
+from harness.cell.messages import Finished, Job, Success, describe
+from harness.cell.worker import work_on_ray
 from harness.planning.plan import Pairing
 from harness.planning.sweep import Resources
 from harness.storage.parts import Stored
@@ -16,6 +18,20 @@ _CALL_OVERHEAD = 16
 """A call of a simulator costs about as much as this many more examples in it."""
 _DEFAULT_ITERATIONS = 100
 _PORTRAIT_SECONDS = 300.0
+
+
+class JobQueue(Protocol):
+    """What a dispatcher takes its jobs from: the cells of a sweep, or the parts of a fit."""
+
+    @staticmethod
+    def work(job: Any, /) -> Iterator[object]:
+        """Run a job on a worker, and yield its messages."""
+
+    def __len__(self) -> int: ...
+    def take(self, has_room: Callable[[Resources], bool]) -> Any: ...
+    def take_portrait(self) -> Any: ...
+    def record_duration(self, finished: Finished) -> None: ...
+    def describe(self, job: Any) -> str: ...
 
 
 @dataclass
@@ -43,6 +59,11 @@ class _Queue:
 class Backlog:
     _pairs: dict[tuple[str, str], list[_Queue]] = field(default_factory=dict)
     _portraits: list[Job] = field(default_factory=list)
+
+    work = staticmethod(work_on_ray)
+
+    def describe(self, job: Job) -> str:
+        return describe(job.key)
 
     def add(self, pairing: Pairing, keys: Iterable[Key]) -> None:
         cells = sorted(((n, seed) for _, _, n, seed in keys), key=lambda cell: (cell[0], -cell[1]))

@@ -22,14 +22,12 @@ from harness.cell.messages import (
     NotRun,
     Started,
     Success,
-    describe,
     timed_out,
 )
 from harness.cell.output import OutputSoFar, collect_output
-from harness.cell.worker import work_on_ray
 from harness.display import count
 from harness.planning.sweep import Resources
-from harness.scheduling.backlog import Backlog
+from harness.scheduling.backlog import JobQueue
 from harness.scheduling.capacity import Capacity, Reservation
 from harness.scheduling.cluster import NO_RESOURCES, Call, Cluster, Crashed, Lost, Placed
 
@@ -75,7 +73,7 @@ class Dispatcher:
     def __init__(
         self,
         cluster: Cluster,
-        backlog: Backlog,
+        backlog: JobQueue,
         patience: float | None,
         jobs: int | None,
         finish: Callable[[list[Finished]], None],
@@ -150,7 +148,7 @@ class Dispatcher:
             return
         reservation = self._reserve(cell)
         job = replace(cell.job, resources=reservation.resources, needs_working_gpu=cell.job.resources.gpus is None)
-        call = self._cluster.submit(work_on_ray, job, reservation.amounts, reservation.avoid)
+        call = self._cluster.submit(self._backlog.work, job, reservation.amounts, reservation.avoid)
         self._attempts.append(_Attempt(cell, reservation, call))
 
     def _reserve(self, cell: _Cell) -> Reservation:
@@ -203,7 +201,7 @@ class Dispatcher:
             return
         cell.must_run_alone |= failure.out_of_memory or crashes == MAX_CRASHES - 1
         where = " with a node to itself" if cell.must_run_alone else ""
-        self._note(f"Retrying {describe(cell.job.key)}{where}: {failure.error}")
+        self._note(f"Retrying {self._backlog.describe(cell.job)}{where}: {failure.error}")
         self._retry(attempt)
 
     def _handle_cluster_fault(self, attempt: _Attempt, reason: str) -> None:
@@ -213,7 +211,7 @@ class Dispatcher:
             self._end(attempt, NotRun(f"{reason}, in {cell.cluster_faults} attempts"))
             return
         if not cell.job.is_portrait:
-            self._note(f"Retrying {describe(cell.job.key)}: {reason}")
+            self._note(f"Retrying {self._backlog.describe(cell.job)}: {reason}")
         self._retry(attempt)
 
     def _handle_deadline(self, attempt: _Attempt) -> None:

@@ -16,7 +16,7 @@ from methods.fitting.bounds import Box
 from methods.fitting.data import Data
 from methods.fitting.dataset import Dataset
 from methods.fitting.model import Model
-from problems.base import Context
+from problems.base import Context, Problem
 
 Forward = Callable[..., Any]
 
@@ -43,6 +43,30 @@ def trial_examples(dataset: Dataset, box: Box) -> Iterator[tuple[np.ndarray, Dat
     count = min(len(rows), MAX_TRIAL_EXAMPLES) if dataset.context or len(box.start) > 1 else 1
     for row in rows[np.linspace(0, len(rows) - 1, count).astype(int), None]:
         yield box.rows(row).start, dataset.data(row)
+
+
+def model_of_problem(problem: Problem, dataset: Dataset, box: Box) -> Model:
+    """Raise the problem's first error if it fails at the start of every example that is tried."""
+    errors = []
+    for start, data in trial_examples(dataset, box):
+        x = torch.tensor(start, dtype=problem.dtype, device=data.target.device)
+        try:
+            with torch.no_grad():
+                output = problem.forward(x, data.with_precision(problem.dtype, problem.dtype).context)
+        except Exception as error:
+            errors.append(error)
+            continue
+        return Model(
+            problem.forward,
+            tuple(output.shape[1:]),
+            dtype=problem.dtype,
+            input_dtype=problem.dtype,
+            name=problem.name,
+            chunk_size=problem.chunk_size,
+            loss=None if type(problem).loss is Problem.loss else problem.loss,
+            prior=problem.training_pairs,
+        )
+    raise errors[0]
 
 
 def model_of_function(forward: Forward, dataset: Dataset, box: Box) -> Model:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from methods.machinery.function_problem import FunctionProblem
-from problems.base import Context, Pairs, Problem
+from problems.base import Context, Pairs
 
 
 @dataclass
@@ -79,16 +79,3 @@ class Model:
 
 def _rows(context: Context, rows: int | slice) -> Context:
     return {key: value[rows] for key, value in context.items()}
-
-
-def model_of_problem(problem: Problem, output_shape: tuple[int, ...]) -> Model:
-    return Model(
-        problem.forward,
-        output_shape,
-        dtype=problem.dtype,
-        input_dtype=problem.dtype,
-        name=problem.name,
-        chunk_size=problem.chunk_size,
-        loss=None if type(problem).loss is Problem.loss else problem.loss,
-        prior=problem.training_pairs,
-    )

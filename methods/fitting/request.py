@@ -17,7 +17,7 @@ from methods.fitting.outcome import Outcome
 from methods.fitting.part import Part, PartFit
 from methods.fitting.progress import showing_progress
 from methods.fitting.residual_tests import ResidualStatistics, is_only_noise
-from methods.fitting.verdicts import STUCK
+from methods.fitting.verdicts import DIVERGED, STUCK
 from problems.support.seeds import derive_seed
 
 PARTS, LOOPED_PARTS = 16, 256
@@ -76,6 +76,11 @@ class Solution:
         self.outcome.status[empty], self.outcome.loss[empty] = STUCK, 0
         self.whole: PartFit | None = None
         """This is the fit of all examples, if they were one batch."""
+        self.lost, self.why_lost = np.zeros(len(empty), bool), ""
+        """The flags mark the examples whose part could not be computed, and the text is the first reason."""
+
+    def lose(self, rows: np.ndarray, reason: str) -> None:
+        self.outcome.status[rows], self.lost[rows], self.why_lost = DIVERGED, True, self.why_lost or reason
 
     def add(self, rows: np.ndarray, outcome: Outcome) -> None:
         if outcome.covariance is not None and self.outcome.covariance is None:

@@ -24,12 +24,13 @@ def warning_text(solution: Solution) -> str:
 
     def report(flags: np.ndarray | None, line: str) -> None:
         if flags is not None and flags.any():
-            lines.append(line.replace("{}", _listed(flags, request.dataset.batch_shape)))
+            lines.append(line.replace("{}", _listed(flags, request.dataset.batch_shape), 1))
 
     report(~success, f"{(~success).sum():,} of {len(success):,} fits failed.")
     for status, advice in ADVICE.items():
-        report((outcome.status == status) & ~empty, f"{status}: {{}}; {advice}.")
+        report((outcome.status == status) & ~empty & ~solution.lost, f"{status}: {{}}; {advice}.")
     report(outcome.too_noisy, "The model's output is too noisy to tell a minimum in {}; tighten its tolerances.")
+    report(solution.lost, f"There is no result for {{}}: {solution.why_lost}")
     report(empty, "No sample is left to fit in {}.")
     unconfirmed = success & ~outcome.confirmed
     refuted = f", and {outcome.refuted.sum():,} of them are not" if outcome.refuted.any() else ""

@@ -18,6 +18,8 @@ from harness.commands.observations.table import DataTable
 from harness.errors import InputError
 
 Named = list[tuple[str, np.ndarray]]
+_MAX_SOFT_LINKS = 16
+"""This is HDF5's own limit on a chain of links, which ends a cycle."""
 
 
 def read_npy(path: Path, wanted: Collection[str]) -> DataTable:
@@ -86,15 +88,46 @@ def _flatten_vectors(named: Named) -> Named:
 
 def read_hdf5(path: Path, wanted: Collection[str]) -> DataTable:
     with h5py.File(path, "r") as file:
-        items: list[Any] = []
-        file.visititems(lambda name, item: None if name.startswith("#") else items.append(item))
-        if any("pandas_type" in item.attrs for item in items):
+        paths: list[str] = []
+        file.visit_links(lambda name: None if name.startswith("#") else paths.append(name))
+        keys = {name.casefold() for name in wanted}
+        names: dict[Any, list[str]] = {}
+        for link in paths:
+            name, item = link.rpartition("/")[2], _follow(file, link)
+            if item is None and name.casefold() in keys:
+                raise InputError(
+                    f'{path}: "{link}" is a link to another file, or to nothing; copy its values into this one'
+                )
+            if item is not None:
+                names.setdefault(item, []).append(name)
+        if any("pandas_type" in item.attrs for item in names):
             raise InputError(f"{path}: pandas' HDF5 layout may hold pickles; save the frame with to_parquet")
-        datasets = [item for item in items if isinstance(item, h5py.Dataset) and item.shape is not None]
+        datasets = [item for item in names if isinstance(item, h5py.Dataset) and item.shape is not None]
         check_binary(path, sum(item.size * max(8, item.dtype.itemsize) for item in datasets))
-        named = [(item.name.rpartition("/")[2], _dataset(path, item)) for item in datasets]
+        named = []
+        for item in datasets:
+            # A dataset with several links counts once, or once for each wanted name that it has.
+            asked = {name.casefold(): name for name in names[item] if name.casefold() in keys}
+            named += [(name, _dataset(path, item)) for name in asked.values() or [item.name.rpartition("/")[2]]]
         from_matlab = any("MATLAB_class" in item.attrs for item in datasets)
     return _table(path, _flatten_vectors(named) if from_matlab else named, wanted, ordered=False)
+
+
+def _follow(file: Any, link: str) -> Any:
+    """Return the object at a path, or None if there is none. Unlike h5py, this never opens another file."""
+    item, parts, hops = file, link.split("/"), 0
+    while parts:
+        part = parts.pop(0)
+        if part in ("", "."):
+            continue
+        step = item.get(part, getlink=True) if isinstance(item, h5py.Group) else None
+        if isinstance(step, h5py.HardLink):
+            item = item[part]
+        elif isinstance(step, h5py.SoftLink) and hops < _MAX_SOFT_LINKS:
+            item, parts, hops = file if step.path.startswith("/") else item, step.path.split("/") + parts, hops + 1
+        else:
+            return None
+    return item
 
 
 def _dataset(path: Path, item: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harness.commands.observations.names import axis_in, order_by_axis, unit_in, without_unit, words_in
-from harness.commands.observations.table import DataTable, is_number
+from harness.commands.observations.table import MISSING, DataTable, is_number
 from harness.errors import InputError
 
 TARGET = "target"
@@ -30,8 +30,19 @@ class Observations:
     indexed: bool = False
 
 
-def match(table: DataTable, shapes: Mapping[str, Shape], rest: str) -> Observations:
-    """Gather an array for each of `shapes` from the columns named after it. `rest` may take all unnamed ones."""
+class WrongWidth(InputError):
+    """The table has another number of values for the array `name` than that needs."""
+
+    def __init__(self, message: str, name: str, width: int) -> None:
+        super().__init__(message)
+        self.name, self.width = name, width
+
+
+def match(table: DataTable, shapes: Mapping[str, Shape], rest: str, allow_gaps: bool = False) -> Observations:
+    """Gather an array for each of `shapes` from the columns named after it. `rest` may take all unnamed ones.
+
+    With `allow_gaps`, a missing value becomes NaN.
+    """
     table = _one_example_as_a_row(table, shapes)
     claimed: dict[str, list[int]] = {}
     free = list(range(len(table.columns)))
@@ -42,12 +53,10 @@ def match(table: DataTable, shapes: Mapping[str, Shape], rest: str) -> Observati
         if name != rest and not claimed[name]:
             size = math.prod(shape)
             columns = f'a column "{name}"' if size == 1 else f'columns "{name}_0" to "{name}_{size - 1}"'
-            raise InputError(
-                f'{table.source}: the context "{name}" is missing; add {columns} or an NPZ array "{name}", '
-                f"or pass --context {name}=FILE"
-            )
+            advice = f'add {columns} or an NPZ array "{name}", or pass --context {name}=FILE'
+            raise WrongWidth(f'{table.source}: the context "{name}" is missing; {advice}', name, 0)
 
-    texts = [column for column in free if _is_text(table, column)]
+    texts = [column for column in free if _is_text(table, column, allow_gaps)]
     others = [column for column in free if column == 0 or column not in texts]
     spare = bool(claimed[rest]) or _width(table, others) == math.prod(shapes[rest]) + 1
     indices = [column for column in free if _is_index(table, column, spare)]
@@ -63,7 +72,7 @@ def match(table: DataTable, shapes: Mapping[str, Shape], rest: str) -> Observati
             left_out = ", ".join(map(table.heading, remarks))
             warnings.warn(f"{table.source}: taken for remarks and left out: {left_out}", stacklevel=2)
         claimed[rest] = _in_order(table, values, rest)
-    arrays = {name: _gathered(table, claimed[name], name, shape) for name, shape in shapes.items()}
+    arrays = {name: _gathered(table, claimed[name], name, shape, allow_gaps) for name, shape in shapes.items()}
     for column in texts if index is None else [index, *texts]:
         if len(table) > 1 and (last := str(table.columns[column][-1])).strip(" :").casefold() in _SUMMARIES:
             raise InputError(f'{table.place(len(table) - 1)}: "{last}" sums up the others; remove the row')
@@ -73,12 +82,14 @@ def match(table: DataTable, shapes: Mapping[str, Shape], rest: str) -> Observati
     return Observations(arrays, None if _counts_rows(table, index) else labels, indexed=True)
 
 
-def _is_text(table: DataTable, column: int) -> bool:
+def _is_text(table: DataTable, column: int, allow_gaps: bool) -> bool:
     """Tell whether a column is mostly words or empty. Numbers with units, and columns named x or y, are not text."""
     cells = table.columns[column]
     if cells.ndim > 1 or cells.dtype.kind in "fiubc" or axis_in(table.names[column]):
         return False
     texts = [str(cell).strip() for cell in cells]
+    if allow_gaps:
+        texts = [text for text in texts if text.casefold() not in MISSING] or texts
     values = sum(is_number(text) or _NUMBER_WITH_FLAW.fullmatch(text) is not None for text in texts)
     return 2 * values < len(texts)
 
@@ -149,18 +160,17 @@ def _is_index(table: DataTable, column: int, spare: bool) -> bool:
     return nameless or (spare and (words or _counts_rows(table, 0)))
 
 
-def _gathered(table: DataTable, columns: list[int], name: str, shape: Shape) -> np.ndarray:
+def _gathered(table: DataTable, columns: list[int], name: str, shape: Shape, allow_gaps: bool) -> np.ndarray:
     size, width = math.prod(shape), _width(table, columns)
     if width != size:
         advice = "one row is one example, so transpose the data" if len(table) == size else ""
         if width > size and not advice:
             advice = f'remove the others, name an index column "id", or name the right ones "{name}_0" and so on'
-        raise InputError(
-            f'{table.place(0)}: {width} values for "{name}", which needs {size}' + (advice and f"; {advice}")
-        )
+        message = f'{table.place(0)}: {width} values for "{name}", which needs {size}'
+        raise WrongWidth(f"{message}; {advice}" if advice else message, name, width)
     if len(units := sorted({unit_in(table.names[column]) for column in columns} - {""})) > 1:
         warnings.warn(f'{table.source}: "{name}" mixes the units {", ".join(units)}; none is converted', stacklevel=2)
     given = table.columns[columns[0]].shape[1:]
     if len(given) > 1 and [k for k in given if k > 1] != [k for k in shape if k > 1]:
         raise InputError(f'{table.source}: each example\'s "{name}" must have shape {shape}, not {given}')
-    return np.hstack([table.numbers(column) for column in columns]).reshape(len(table), *shape)
+    return np.hstack([table.numbers(column, allow_gaps) for column in columns]).reshape(len(table), *shape)

@@ -42,15 +42,20 @@ class DataTable:
     def heading(self, column: int) -> str:
         return f'column "{self.names[column]}"' if self.names[column] else f"column {column + 1}"
 
-    def numbers(self, column: int) -> np.ndarray:
-        """Return a column as an array of shape (examples, values). Raises InputError unless all are finite."""
+    def numbers(self, column: int, allow_gaps: bool = False) -> np.ndarray:
+        """Return a column as an array (examples, values). Raises InputError unless each is finite or an allowed gap."""
         cells = self.columns[column].reshape(len(self), -1)
         if cells.dtype.kind in "fiub":
             values = cells.astype(np.float64)
         else:
             values = np.array([self._value(str(cell)) for cell in cells.flat]).reshape(cells.shape)
-        if not np.isfinite(values).all():
-            row, entry = np.argwhere(~np.isfinite(values))[0]
+        flawed = ~np.isfinite(values)
+        if allow_gaps and cells.dtype.kind == "f":
+            flawed = np.isinf(values)
+        elif allow_gaps:
+            flawed[flawed] = [str(cell).strip().casefold() not in MISSING for cell in cells[flawed]]
+        if flawed.any():
+            row, entry = np.argwhere(flawed)[0]
             which = self.heading(column)
             if cells.shape[1] > 1:
                 which = f"value {entry + 1}" + (f' of "{self.names[column]}"' if self.names[column] else "")
@@ -65,7 +70,7 @@ class DataTable:
 
     def _flaw(self, text: str) -> str:
         if text.casefold() in MISSING:
-            return "the value is missing; fill it in or remove the row"
+            return "the value is missing; fill it in, remove the row, or leave it out with --nan-policy omit"
         if is_number(text) and np.isnan(self._value(text)):
             return f'"{text}" is ambiguous, because the decimal mark elsewhere is "{self.decimal}"'
         return f'"{text[:40]}" is not a finite number; write it plainly, with no unit or thousands separator'

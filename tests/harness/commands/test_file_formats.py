@@ -14,7 +14,7 @@ import scipy.sparse
 
 import problems
 from harness.commands.observations import limits
-from harness.commands.solve import read_observations
+from harness.commands.observations.reading import read_observations
 from harness.errors import InputError
 
 BALL, TARGET = np.array([[1, 0.8], [1.1, 0.1], [0.9, 1 / 3]]), np.array([[2, 0.5], [2.5, -0.25], [1.75, 1e-7]])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import problems
 from harness.cli import main
 from harness.commands.observations import formats, limits
-from harness.commands.solve import read_observations
+from harness.commands.observations.reading import read_observations
 from harness.errors import InputError
 
 ARM = [[1.5, -0.25], [1.75, 0.5], [1.0, 0.125]]
