@@ -39,6 +39,8 @@ class Linearisation(NamedTuple):
     column_norms: np.ndarray
     column_errors: np.ndarray
     """These are the estimated errors of J's columns, (k, d), relative to their norms."""
+    curvatures: np.ndarray
+    """These are the relative changes of the columns, (k, d), per unit of their own parameters."""
     loss: np.ndarray
     """The loss, (k,), is NaN for an example that has not been linearised."""
     residual_norms: np.ndarray
@@ -51,7 +53,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def empty(cls, k: int, d: int) -> "Linearisation":
-        factors = np.zeros((k, d, d)), np.zeros((k, d)), np.zeros((k, d)), np.ones((k, d))
+        factors = np.zeros((k, d, d)), np.zeros((k, d)), np.zeros((k, d)), np.ones((k, d)), np.zeros((k, d))
         statistics = np.zeros(k), np.zeros(k), np.zeros((k, 2, len(Moments._fields))), np.zeros((k, d + 1))
         return cls(*factors, np.full(k, np.nan), *statistics)
 
@@ -98,14 +100,15 @@ def reweighted_outputs(near: Neighbourhood) -> tuple[Simulate, np.ndarray, np.nd
 
 
 def linearise(near: Neighbourhood, model_noise: np.ndarray) -> Linearisation:
-    """`model_noise`, (k,), is the norm of the noise in the model's output, or zero if it has only rounding errors."""
+    """`model_noise`, (k,), is the norm of the noise in the model's output, or zero if that was not measured."""
     simulate, outputs, residuals, loss, moments = reweighted_outputs(near)
     (k, d), m, finite = near.x.shape, outputs.shape[1], np.isfinite(loss)
-    noise = np.fmax(near.model.eps * norms_of(outputs), model_noise)
+    rounding = np.where(finite, near.model.eps * norms_of(outputs), np.nan)
+    noise = np.where(model_noise > 0, np.maximum(model_noise, rounding / 4), rounding)
     # The residual is appended to J as a last column, so that one QR factorisation also gives Q^T residual.
     augmented = np.zeros((k, d + 1, max(m, d)))
     columns = augmented[:, :d, :m]
-    errors = _fill_jacobian(near, simulate, outputs, noise, finite, columns)
+    errors, curvatures = _fill_jacobian(near, simulate, outputs, noise, model_noise > 0, columns)
     norms = np.where(errors < MAX_COLUMN_ERROR, norms_of(columns), 0)
     columns /= np.where(norms > 0, norms, np.inf)[:, :, None]
     augmented[finite, d, :m] = residuals[finite]
@@ -116,7 +119,8 @@ def linearise(near: Neighbourhood, model_noise: np.ndarray) -> Linearisation:
     loss = np.where(near.out_of_budget, np.nan, np.where(finite, loss, np.inf))
     r = np.asarray(np.linalg.qr(augmented.swapaxes(1, 2), mode="r"))[:, :d]
     errors = np.where(norms > 0, np.maximum(errors, near.model.eps**0.5 / RANK_THRESHOLD), 1)
-    return Linearisation(r[:, :, :d], r[:, :, d], norms, errors, loss, residual_norms, noise, moments, autocorrelations)
+    statistics = residual_norms, np.nan_to_num(noise), moments, autocorrelations
+    return Linearisation(r[:, :, :d], r[:, :, d], norms, errors, curvatures, loss, *statistics)
 
 
 def _fill_jacobian(
@@ -124,19 +128,17 @@ def _fill_jacobian(
     simulate: Simulate,
     outputs: np.ndarray,
     noise: np.ndarray,
-    finite: np.ndarray,
+    is_measured: np.ndarray,
     columns: np.ndarray,
-) -> np.ndarray:
-    """Write J's columns into `columns`, (k, d, m), and return their relative errors, (k, d).
+) -> tuple[np.ndarray, np.ndarray]:
+    """Write J's columns into `columns`, (k, d, m), and return their relative errors and curvatures, (k, d).
 
-    Each step size adapts until the sum of the rounding error and the truncation error is small.
+    Each step size adapts until the sum of the error from the noise and the truncation error is small.
     """
     x, eps = near.x, near.model.eps
-    # A model that is noisier than its rounding starts from longer steps.
-    precision = np.nan_to_num(noise / norms_of(outputs), nan=eps).clip(eps, 0.01)
-    precision[precision < 2 * eps] = eps
-    errors, ineffective_step = np.full(x.shape, np.inf), np.zeros(x.shape)
-    rows, axes = np.nonzero(near.free & finite[:, None])
+    errors, curvatures, ineffective_step = np.full(x.shape, np.inf), np.zeros(x.shape), np.zeros(x.shape)
+    rows, axes = np.nonzero(near.free & np.isfinite(noise)[:, None])
+    precision = np.where(is_measured, np.nan_to_num(noise / norms_of(outputs)).clip(eps, 0.01), eps)
     step = np.maximum(precision[:, None] ** (1 / 3) * near.fine_scale, 8 * eps * np.abs(x))[rows, axes]
     for _ in range(MAX_STEP_TRIALS):
         if not len(rows):
@@ -147,21 +149,25 @@ def _fill_jacobian(
         slope, quadratic = _three_point_differences(near, simulate, outputs, rows, axes, step)
 
         norm, slope_change = norms_of(slope), 2 * step * norms_of(quadratic)
-        rounding = (noise[rows] / norm + eps * np.abs(x[at])) / step
-        truncation = (slope_change / norm) ** 2
+        curvature = np.maximum(slope_change - 3 * noise[rows] / step, 0) / (norm * step)
+        # The plain estimates are upper bounds. A noisy model has no accuracy to spare, and gets typical values.
+        rounding = (noise[rows] / norm + eps * np.abs(x[at])) / step / np.where(is_measured[rows], 3, 1)
+        truncation = (curvature * step) ** 2 / np.where(is_measured[rows], 12, 1)
         # If a shorter step had no effect although this slope predicts one, the step has crossed a discontinuity.
         error = np.where(norm * ineffective_step[at] > 100 * noise[rows], np.inf, rounding + truncation)
         better = error < errors[at]
-        errors[rows[better], axes[better]], columns[rows[better], axes[better]] = error[better], slope[better]
+        kept = rows[better], axes[better]
+        errors[kept], curvatures[kept], columns[kept] = error[better], curvature[better], slope[better]
 
         no_effect = (norm + slope_change) * step <= 2 * noise[rows]
         ineffective_step[rows[no_effect], axes[no_effect]] = step[no_effect]
         factor = np.minimum(np.cbrt(rounding / (2 * truncation)), 10 * rounding / eps**0.5)
         factor = np.where(no_effect, 1e3, np.nan_to_num(factor, nan=0).clip(1e-3, 1e3))
+        factor = np.where(is_measured[rows] & ~no_effect, np.minimum(factor, 10), factor)
         can_improve = (factor < 0.5) | ((factor > 2) & (step < max_step))
-        again = (errors[at] > eps**0.5) & can_improve & ~near.out_of_budget[rows]
+        again = (errors[at] > np.where(is_measured[rows], 1e-3, eps**0.5)) & can_improve & ~near.out_of_budget[rows]
         rows, axes, step = rows[again], axes[again], (step * factor)[again]
-    return errors
+    return errors, curvatures
 
 
 def _three_point_differences(

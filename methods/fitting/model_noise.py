@@ -14,7 +14,7 @@ from methods.fitting.neighbourhood import Neighbourhood
 
 OFFSETS = np.arange(-3, 4)
 ORDERS = (3, 4, 5)
-SPACINGS = (0.5, 0.005)
+SPACINGS = (1.5, 0.15, 0.002)
 """Neighbouring points are about this many standard errors apart. The next is tried if one shows no noise."""
 MAX_SPACING = 0.01
 """They are at most this share of a parameter's scale apart."""

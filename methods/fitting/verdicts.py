@@ -15,7 +15,7 @@ NEGLIGIBLE_STEP = 0.01
 """A point is a minimum if the Gauss-Newton step from it is shorter than this many standard errors."""
 DAMPINGS = 10.0 ** np.arange(-12, 13, 2)
 """If that step is longer, Levenberg-Marquardt steps with these dampings are tried."""
-EXACT_RESIDUAL = 1e-12
+EXACT_RESIDUAL = 1e-14
 """A residual of this share of the target's variation is zero for every purpose."""
 
 
