@@ -13,11 +13,17 @@ from methods.fitting.model import Model
 from methods.fitting.noisy_descent import finish_noisy_fits
 from methods.fitting.reparameterisation import Reparameterisation
 from methods.fitting.retries import Attempt, attempts
+from methods.fitting.search_ranges import ranges_around
 from methods.fitting.state import FitState
 from methods.fitting.verdicts import OUT_OF_CALLS, STUCK
+from methods.gauss_newton import GaussNewton
 from methods.machinery.meter import to_numpy
 from methods.machinery.stages import run_unmeasured
 from methods.task import Task, meter_of
+
+DESCENT = GaussNewton(confine=True, max_iterations=500)
+"""This local method goes on from points that are near a minimum already."""
+MAX_ESCAPES = 3
 
 
 def confined(method: Method) -> Method:
@@ -41,7 +47,8 @@ class Fit(FitState):
     def run(self, seed: int) -> None:
         """Fit and judge. If this is interrupted, the state still holds the best points so far."""
         for attempt in attempts(self):
-            self._run_attempt(attempt, seed)
+            self._run_attempt(attempt, self.method, seed)
+            self._leave_saddles(attempt, seed)
             if self.trained:
                 break
 
@@ -53,8 +60,21 @@ class Fit(FitState):
             loss[attempt.rows] = np.minimum(loss[attempt.rows], _best_losses(attempt, task))
         return loss
 
-    def _run_attempt(self, attempt: Attempt, seed: int) -> None:
-        rows, hard_bounds = attempt.rows, getattr(self.method, "confine", False)
+    def _leave_saddles(self, attempt: Attempt, seed: int) -> None:
+        """Descend from beside the points where a gradient of zero hid a lower loss from the method."""
+        data_scale = np.broadcast_to(attempt.data_scale, len(attempt.rows))
+        for _ in range(MAX_ESCAPES):
+            escapes = self.escape[attempt.rows].any(1) & (self.calls_left > 0)
+            if not escapes.any():
+                return
+            rows = attempt.rows[escapes]
+            # A longer step than the verdict's gives a slope that a descent can follow.
+            ranges = ranges_around(self.box.rows(rows), self.x[rows] + 10 * self.escape[rows])
+            self.escape[rows] = 0
+            self._run_attempt(Attempt(rows, ranges, data_scale[escapes], 1), DESCENT, seed)
+
+    def _run_attempt(self, attempt: Attempt, method: Method, seed: int) -> None:
+        rows, hard_bounds = attempt.rows, getattr(method, "confine", False)
         data = self.data if len(rows) == len(self.data) else self.data.rows(rows)
         scaled = Reparameterisation(self.model, data, attempt.ranges, attempt.data_scale, hard_bounds)
         if scaled.dimensions == 0:
@@ -62,12 +82,12 @@ class Fit(FitState):
             return
 
         task = scaled.task(seed)
-        allowance = allowance_for(self, self.method, task, attempt.budget_share)
+        allowance = allowance_for(self, method, task, attempt.budget_share)
         scaled.limit(allowance.simulations, allowance.calls_per_gradient)
         self._running = attempt, task
         try:
             with torch.enable_grad(), task.limit(allowance.simulations):
-                run_unmeasured(self.method, task)
+                run_unmeasured(method, task)
         finally:
             x, loss = to_numpy(scaled.to_physical(task.best_x)), _best_losses(attempt, task)
             better = loss < self.loss[rows]

@@ -165,7 +165,7 @@ def _fill_jacobian(
         factor = np.where(no_effect, 1e3, np.nan_to_num(factor, nan=0).clip(1e-3, 1e3))
         factor = np.where(is_measured[rows] & ~no_effect, np.minimum(factor, 10), factor)
         can_improve = (factor < 0.5) | ((factor > 2) & (step < max_step))
-        again = (errors[at] > np.where(is_measured[rows], 1e-3, eps**0.5)) & can_improve & ~near.out_of_budget[rows]
+        again = (errors[at] > np.where(is_measured[rows], 1e-5, eps**0.5)) & can_improve & ~near.out_of_budget[rows]
         rows, axes, step = rows[again], axes[again], (step * factor)[again]
     return errors, curvatures
 

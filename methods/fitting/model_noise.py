@@ -1,7 +1,7 @@
 """Measuring the noise in a model's own output, such as an ODE solver's, by ECnoise (Moré and Wild, 2011).
 
 The model is simulated at evenly spaced points on a line. Differences of high order remove the smooth part of the output
-and leave the noise. They are taken for noise only if several orders give the same level.
+and leave the noise. They are taken for noise only if two orders give about the same level.
 """
 
 import math
@@ -13,7 +13,7 @@ from methods.fitting.linearisation import Linearisation, reweighted_outputs
 from methods.fitting.neighbourhood import Neighbourhood
 
 OFFSETS = np.arange(-3, 4)
-ORDERS = (3, 4, 5)
+ORDERS = (3, 5)
 SPACINGS = (1.5, 0.15, 0.002)
 """Neighbouring points are about this many standard errors apart. The next is tried if one shows no noise."""
 MAX_SPACING = 0.01
@@ -35,11 +35,16 @@ def measure_noise(near: Neighbourhood, linear: Linearisation) -> np.ndarray:
             # A solver that integrates a whole batch at once has errors that depend on the rows in it.
             for group in np.array_split(np.arange(len(rows)), min(len(rows), 1 + place % 3)):
                 line[place, group] = simulate(points[group], rows[group])
-        levels = np.array(
-            [np.sqrt((norms_of(np.diff(line, j, axis=0)) ** 2).mean(0) / math.comb(2 * j, j)) for j in ORDERS]
-        )
-        found = (levels.max(0) <= 3 * levels.min(0)) & (levels.min(0) > 0)
-        noise[rows[found]], rows = levels[-1, found], rows[~found]
+        first, low, high = (_level(line, order) for order in (1, *ORDERS))
+        # A sharp feature of a smooth model is rough in a few samples, and noise in most of those that change.
+        changes = first >= 0.05 * first.max(1, keepdims=True)
+        found = (changes & (high > low / 3)).sum(1) > changes.sum(1) / 2
+        noise[rows[found]], rows = norms_of(high)[found], rows[~found]
         if not len(rows):
             break
     return noise
+
+
+def _level(line: np.ndarray, order: int) -> np.ndarray:
+    """Return the deviation of white noise that would give these differences along the first axis."""
+    return np.sqrt((np.diff(line, order, axis=0) ** 2).mean(0) / math.comb(2 * order, order))

@@ -8,8 +8,9 @@ suit the noise, and a step is taken unless the loss rises by more than the noise
 import numpy as np
 
 from methods.fitting.model_noise import measure_noise
+from methods.fitting.neighbourhood import Neighbourhood
 from methods.fitting.state import FitState
-from methods.fitting.verdicts import STUCK, active_bounds, resolution_of
+from methods.fitting.verdicts import STUCK, active_bounds, is_success, resolution_of
 
 MIN_NOISE = 1e-10
 """Noise under this share of the residual does not hinder a method."""
@@ -22,23 +23,35 @@ DAMPINGS = np.array([1e-12, 1e-3, 1e-1, 1e1])
 def finish_noisy_fits(fit: FitState, rows: np.ndarray) -> None:
     """Measure the model's noise for those of these examples that show signs of it, and go on where it matters."""
     rows = rows[(~fit.success | _is_rough(fit))[rows] & np.isfinite(fit.linear.loss[rows])]
+    residuals = fit.linear.residual_norms
     for block, near in fit.blocks(rows, fit.last_call):
         noise = np.fmax(measure_noise(near, fit.linear.rows(block)), fit.loss_mismatch(block))
         noise = np.fmax(noise, fit.model_noise[block])
         fit.too_noisy[block] = noise > MAX_NOISE * near.data.centred_norms + fit.model.eps * near.data.norms
-        fit.model_noise[block] = np.where(fit.too_noisy[block], 0, noise)
-    fit.status[rows[fit.too_noisy[rows] & fit.success[rows]]] = STUCK
+        fit.model_noise[block] = np.where(fit.too_noisy[block] | (noise <= MIN_NOISE * residuals[block]), 0, noise)
+    # Such a model passes a verdict by chance, and has then lost columns of its Jacobian.
+    fit.status[rows[fit.too_noisy[rows] & fit.success[rows] & ~fit.linear.column_norms[rows].all(1)]] = STUCK
     noise = np.maximum(fit.model_noise[rows], fit.linear.noise[rows])
-    rows = rows[(noise > MIN_NOISE * fit.linear.residual_norms[rows]) & ~fit.too_noisy[rows]]
-    # A success stands unless there are calls to improve on it.
-    rows = rows[~fit.success[rows] | (fit.calls_left >= 20 * fit.x[rows].size)]
+    rows = rows[(noise > MIN_NOISE * residuals[rows]) & ~fit.too_noisy[rows]]
+
+    before = fit.x[rows], fit.loss[rows], fit.status[rows], fit.linear.rows(rows)
+    _descend(fit, rows)
+    # A success with a whole Jacobian is given up only for another.
+    x, loss, status, linear = before
+    worse = is_success(status) & linear.column_norms.all(1) & ~(fit.success & fit.linear.column_norms.all(1))[rows]
+    fit.move(rows[worse], x[worse], loss[worse])
+    fit.linear.set_rows(rows[worse], linear.rows(worse))
+    fit.status[rows[worse]], fit.model_noise[rows[worse]] = status[worse], 0
+
+
+def _descend(fit: FitState, rows: np.ndarray) -> None:
     for block, near in fit.blocks(rows, fit.last_call):
         fit.linearise(block, near)
     for _ in range(MAX_STEPS):
         rows = rows[np.isfinite(fit.linear.loss[rows])]
         if not len(rows):
             return
-        stalled = _step(fit, rows)
+        stalled = np.concatenate([_step(fit, block, near) for block, near in fit.blocks(rows, fit.last_call)])
         fit.judge(rows, STUCK)
         rows = rows[~fit.success[rows] & ~stalled]
 
@@ -50,9 +63,9 @@ def _is_rough(fit: FitState) -> np.ndarray:
     return (inside & ((linear.column_norms == 0) | (linear.curvatures * deviations > 0.5))).any(1) & ~fit.exact
 
 
-def _step(fit: FitState, rows: np.ndarray) -> np.ndarray:
+def _step(fit: FitState, rows: np.ndarray, near: Neighbourhood) -> np.ndarray:
     """Take the least damped step that is as good as any, within the noise. Flag the examples that have none."""
-    near, linear, local = fit.neighbourhood(rows, fit.last_call), fit.linear.rows(rows), np.arange(len(rows))
+    linear, local = fit.linear.rows(rows), np.arange(len(rows))
     resolution = resolution_of(near, linear)
     steps = linear.damped_steps(
         (linear.column_norms > 0) & ~active_bounds(near, linear, resolution.negligible), DAMPINGS

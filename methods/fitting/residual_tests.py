@@ -61,11 +61,10 @@ def is_only_noise(statistics: ResidualStatistics, noise_is_known: bool) -> np.nd
     score = np.where(is_smooth, (excess + correlation) / np.sqrt(2), excess)  # Stouffer's method
     at_level = eligible & (score <= _score_limit(score)) & (np.abs(excess) <= MAX_SCORE)
 
-    # Among many misfits some look white by chance, so there the level decides, unless each example has its own.
+    # Among many misfits some look white by chance. There the level decides, unless each example has its own.
     by_correlation = is_white & is_smooth
-    if limit > STRICT_SCORE or 2 * (at_level & by_correlation).sum() < by_correlation.sum():
-        return at_level | by_correlation
-    return at_level
+    has_own_levels = 2 * (at_level & by_correlation).sum() < by_correlation.sum() >= np.isfinite(variance).sum() / 2
+    return at_level | by_correlation if limit > STRICT_SCORE or has_own_levels else at_level
 
 
 def _score_limit(scores: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from methods.base import Method
 from methods.fitting.bounds import Box, rounded
 from methods.fitting.covariance import residual_variance, scaled_covariance
 from methods.fitting.data import Data, norms_of
-from methods.fitting.fit import Fit
+from methods.fitting.fit import DESCENT, Fit
 from methods.fitting.linearisation import RANK_THRESHOLD, Linearisation
 from methods.fitting.model import Model
 from methods.fitting.state import FitState
@@ -29,7 +29,6 @@ from methods.fitting.verdicts import (
     active_bounds,
     resolution_of,
 )
-from methods.gauss_newton import GaussNewton
 
 PILOT_SIZE = 32
 """The first shared values are chosen on a sample of this many examples."""
@@ -38,7 +37,6 @@ CANDIDATES = 4
 MAX_SEARCHES = 3
 """The method searches the local parameters at most this many times, each followed by a joint descent."""
 MAX_STEPS, MAX_BACKTRACKS = 50, 6
-_DESCENT = GaussNewton(confine=True, max_iterations=200)
 
 
 class Elimination(NamedTuple):
@@ -89,7 +87,7 @@ class SharedFit(FitState):
                 if not better.any():
                     break
                 x = np.where(better[:, None], found.x, self.x)
-                found = self._fit_locals(_DESCENT, self._box_at(x), values, seed, share=0.5)
+                found = self._fit_locals(DESCENT, self._box_at(x), values, seed, share=0.5)
             self._adopt(found)
             loss = self._total()
             status = self.descend()
@@ -171,10 +169,10 @@ class SharedFit(FitState):
         for values in dict.fromkeys(map(tuple, candidates)):
             pilot = SharedFit(self.model, data, box, self.method, last_call, self.shared)
             # Local values that were fitted with other shared ones may be a worse start than the user's.
-            own, given = (pilot._fit_locals(_DESCENT, each, values, seed) for each in (pilot._box_at(separate.x), box))
+            own, given = (pilot._fit_locals(DESCENT, each, values, seed) for each in (pilot._box_at(separate.x), box))
             if (given.loss < own.loss).any():
                 x = np.where((given.loss < 0.999 * own.loss)[:, None], given.x, own.x)
-                own = pilot._fit_locals(_DESCENT, pilot._box_at(x), values, seed)
+                own = pilot._fit_locals(DESCENT, pilot._box_at(x), values, seed)
             pilot._adopt(own)
             is_minimum = pilot.descend() is None
             ends.append((np.isinf(pilot.loss).sum(), pilot._total(), is_minimum, pilot.x[0, self.shared]))
@@ -261,10 +259,10 @@ class SharedFit(FitState):
             values = rounded(values.clip(self.box.low[0, self.shared], self.box.high[0, self.shared]), self.model.dtype)
             if (values == self.x[0, self.shared]).all():
                 break
-            trial = self._fit_locals(_DESCENT, self._box_at(self.x + joint.sensitivity @ step), values, 0)
+            trial = self._fit_locals(DESCENT, self._box_at(self.x + joint.sensitivity @ step), values, 0)
             if (trial.loss > self.loss).any() and trial.loss[rows].sum() > allowed and self._has_locals:
                 # The prediction may have thrown a few examples into another minimum.
-                again = self._fit_locals(_DESCENT, self._box_at(self.x), values, 0)
+                again = self._fit_locals(DESCENT, self._box_at(self.x), values, 0)
                 trial = again if again.loss[rows].sum() < trial.loss[rows].sum() else trial
             if trial.loss[rows].sum() <= allowed:
                 self._adopt(trial)

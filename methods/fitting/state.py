@@ -37,6 +37,8 @@ class FitState:
         self.x, self.loss = np.broadcast_to(self.box.start, (n, d)).copy(), np.full(n, np.inf)
         self.status, self.rank_deficient, self.exact = np.full(n, OUT_OF_CALLS), np.zeros(n, bool), np.zeros(n, bool)
         self.linear = Linearisation.empty(n, d)
+        self.escape = np.zeros((n, d))
+        """This is the latest `Verdict.escape` of each example."""
         self.model_noise = np.zeros(n)
         """This is the norm of the noise that was measured in each example's output, beyond its rounding."""
         self.too_noisy = np.zeros(n, dtype=bool)
@@ -80,6 +82,7 @@ class FitState:
     def judge(self, rows: np.ndarray, failure: str) -> None:
         """Set the status of these examples. Those that are not at a minimum get the status `failure`."""
         self.rank_deficient[rows] = self.exact[rows] = False
+        self.escape[rows] = 0
         on_bound = (((self.x <= self.box.low) | (self.x >= self.box.high)) & (self.box.width > 0)).any(1)
         if self.model.loss is None:
             exact = is_exact(self.data, self.loss, self.model.eps)[rows]
@@ -89,6 +92,7 @@ class FitState:
             if self.model.loss is None:
                 verdict = judge_least_squares(near, self.linearise(block, near))
                 minimum = verdict.minimum & self.loss_is_reproduced(block)
+                self.escape[block] = verdict.escape
                 on_bound[block] |= verdict.active_bound
                 self.rank_deficient[block], self.exact[block] = verdict.rank_deficient, verdict.exact
             else:

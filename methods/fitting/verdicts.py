@@ -24,6 +24,8 @@ class Verdict(NamedTuple):
     active_bound: np.ndarray
     rank_deficient: np.ndarray
     exact: np.ndarray
+    escape: np.ndarray
+    """This is a step, (k, d), in the parameters that have no slope but lower the loss. It is zero for most examples."""
 
 
 class Resolution(NamedTuple):
@@ -102,16 +104,17 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
 
     # A zero column is harmless if the loss rises around x, or if the model does not use that parameter at all.
     flat = near.free & (norms == 0) & inexact[:, None]
-    rows, axes = np.nonzero(flat & minimum[:, None])
+    (rows, axes), escape = np.nonzero(flat & minimum[:, None]), np.zeros_like(near.x)
     if len(rows):
-        rises, on_bound = _rises_on_each_side(near, rows, axes, loss[rows], resolution.loss[rows])
+        rises, on_bound, escape[rows, axes] = _probe_each_side(near, rows, axes, loss[rows], resolution.loss[rows])
         flat[rows, axes], active[rows, axes] = ~rises, rises & on_bound
+    minimum &= ~escape.any(1)
     # A point is no minimum if all its free parameters are flat.
     minimum &= ~(flat.any(1) & (flat == near.free).all(1))
     rows, axes = np.nonzero(flat & minimum[:, None])
     if len(rows):
         minimum[rows[_is_plateau(near, rows, axes, loss[rows], resolution.loss[rows])]] = False
-    return Verdict(minimum, np.asarray(active.any(1)), rank_deficient | flat.any(1), minimum & ~inexact)
+    return Verdict(minimum, np.asarray(active.any(1)), rank_deficient | flat.any(1), minimum & ~inexact, escape)
 
 
 def _is_nearly_exact(
@@ -146,18 +149,22 @@ def _is_singular_minimum(
     return minimum
 
 
-def _rises_on_each_side(
+def _probe_each_side(
     near: Neighbourhood, rows: np.ndarray, axes: np.ndarray, loss: np.ndarray, tolerance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the parameters whose loss rises on each side that the bounds leave, and those that have only one side.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take a short step to each side in parameters that have no slope, as a width that enters squared has at zero.
 
-    A width that enters the model squared, for one, has no slope at a minimum on its bound of zero.
+    Returns whether the loss rises on each side that the bounds leave, whether they leave only one, and the step that
+    lowers the loss, or else zero.
     """
-    length = near.model.eps**0.25 * near.coarse_scale[rows, axes, None]
-    room = np.stack([near.high - near.x, near.x - near.low], 2)[rows, axes]
-    steps = length[:, :, None] * np.eye(near.x.shape[1])[axes, None] * [[1], [-1]]
-    blocked = room < length / 2
-    return ((near.losses(steps, rows) > (loss + tolerance)[:, None]) | blocked).all(1), blocked.any(1)
+    # A start near zero says nothing of the scale.
+    scale = np.maximum(near.coarse_scale, np.minimum(near.high - near.low, 1))[rows, axes, None]
+    steps = max(near.model.eps**0.25, 2e-3) * scale * [1, -1]
+    blocked = np.stack([near.high - near.x, near.x - near.low], 2)[rows, axes] < np.abs(steps) / 2
+    rise = near.losses(steps[:, :, None] * np.eye(near.x.shape[1])[axes, None], rows) - loss[:, None]
+    falls = (rise < -tolerance[:, None]) & ~blocked
+    escape = np.where(falls[:, 0], steps[:, 0], np.where(falls[:, 1], steps[:, 1], 0))
+    return ((rise > tolerance[:, None]) | blocked).all(1), blocked.any(1), escape
 
 
 def _is_plateau(
