@@ -2,9 +2,9 @@
 
     python benchmarks/fit_confirmed.py [--size N] [--seeds K] [--only PROBLEM]... [--xrr-file FILE]
 
-`solve` gets the model, the ranges and 2,000 calls per example. It is told neither the noise nor the prior. A fit is right
-if its loss is no higher than at the true parameters. A measured X-ray curve is right within 1% of the loss that a descent
-reaches from the researcher's fit. At the default size, each problem and seed takes one or two minutes.
+`solve` gets the model, the ranges and 2,000 calls per example. It is told neither the noise nor the prior. A fit is
+right if its loss is no higher than at the true parameters. A measured X-ray curve is right within 1% of the loss that a
+descent reaches from the researcher's fit. At the default size, each problem and seed takes one or two minutes.
 """
 
 import argparse

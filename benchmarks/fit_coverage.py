@@ -2,7 +2,7 @@
 
     python benchmarks/fit_coverage.py [--curves N]
 
-The curves are decays on a background, with 64 samples. It takes about a minute.
+The curves are decays on a background, with 64 samples. It takes about three minutes.
 """
 
 import argparse

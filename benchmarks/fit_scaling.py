@@ -6,8 +6,8 @@
     python benchmarks/fit_scaling.py clean
 
 Each fit has a process of its own, and one thread for each job. `shared` and `clean` report process time. `jobs` and
-`volume` report wall-clock time, which includes the start of Ray, so they need an idle Linux machine. `clean` times plain
-calls of `methods.solve`; run it with another checkout's Python to compare two versions.
+`volume` report wall-clock time, which includes the start of Ray, so they need an idle Linux machine. `clean` times
+plain calls of `methods.solve`; run it with another checkout's Python to compare two versions.
 """
 
 import os
@@ -123,7 +123,9 @@ def clean() -> None:
                     began = time.process_time()
                     result = methods.solve(model, curves, BOUNDS, method=method, progress=False)
                     seconds.append(time.process_time() - began)
-                print(f"| {method} | {name} | {n:,} | {1e3 * min(seconds):.1f} ms | {result.calls / n:.1f} |", flush=True)
+                print(
+                    f"| {method} | {name} | {n:,} | {1e3 * min(seconds):.1f} ms | {result.calls / n:.1f} |", flush=True
+                )
 
 
 def main() -> None:

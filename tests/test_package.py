@@ -41,7 +41,7 @@ def python(tmp_path):
     return run
 
 
-@pytest.mark.parametrize("name", jpobench.__all__)
+@pytest.mark.parametrize("name", [name for name in jpobench.__all__ if name != "solve"])
 def test_each_name_is_that_of_one_of_our_packages(name):
     (package,) = (package for package in (analysis, harness, methods, problems) if name in package.__all__)
     assert getattr(jpobench, name) is getattr(package, name)

@@ -131,9 +131,8 @@ class _Adapter:
             raise _NoGradient
         wanted = self.shape if self.looped else (len(x), *self.shape)
         if output.shape != wanted and [k for k in output.shape if k != 1] != [k for k in wanted if k != 1]:
-            raise OutputMismatch(
-                f"forward gave shape {tuple(output.shape)} for x of shape {tuple(x.shape)}, but the targets need {wanted}"
-            )
+            shapes = f"shape {tuple(output.shape)} for x of shape {tuple(x.shape)}"
+            raise OutputMismatch(f"forward gave {shapes}, but the targets need {wanted}")
         if output.is_complex() != self.complex:
             kinds = ("real", "complex") if self.complex else ("complex", "real")
             raise OutputMismatch("forward gave {} numbers, but the targets are {}; make them alike".format(*kinds))

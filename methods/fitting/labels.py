@@ -21,12 +21,16 @@ def aligned(given: Any, targets: Any, batch_ndim: int, name: str) -> Any:
         return _aligned_by_dimension(given, targets, batch_ndim, name)
     own, wanted = _indexes(given), _indexes(targets)
     if name == "sigma" and len(own) == 1:
-        # One value for each example, or else for each sample.
-        is_per_sample = len(own[0]) != len(wanted[0]) or (
-            _overlap(own[0], wanted[-1]) and not _overlap(*own, wanted[0])
-        )
-        pairs = [(0, -1 if is_per_sample else 0)]
-    elif name == "sigma" and len(own) == 2 and own[0].equals(own[1]) and len(own[0]) != len(wanted[0]):
+        # The labels tell whether there is one value for each example or for each sample.
+        axes = [axis for axis, index in enumerate(wanted) if _overlap(own[0], index)]
+        axes = axes if len(axes) < 2 else [axis for axis in axes if _is_permutation(own[0], wanted[axis])]
+        if len(axes) != 1:
+            return _reordered(given, 0, wanted[0], name, "the targets") if len(own[0]) == len(wanted[0]) else given
+        given = _reordered(given, 0, wanted[axes[0]], name, "the targets")
+        if _counts_up(own[0]) or len(wanted) == 1:
+            return given
+        return np.asarray(given).reshape([-1 if axis == axes[0] else 1 for axis in range(len(wanted))])
+    if name == "sigma" and len(own) == 2 and own[0].equals(own[1]) and len(own[0]) != len(wanted[0]):
         pairs = [(0, -1), (1, -1)]  # a covariance matrix
     elif name in ("start", "bounds"):
         pairs = [(0, 0)] if len(own) == (2 if name == "start" else 3) or _is_permutation(own[0], wanted[0]) else []
@@ -48,6 +52,7 @@ def aligned_with_bounds(start: Any, bounds: Any) -> Any:
 
 def _aligned_by_dimension(given: Any, targets: Any, batch_ndim: int, name: str) -> Any:
     """Transpose and reorder a DataArray, and broadcast it over the targets' dimensions that it needs and lacks."""
+    given = given.reset_coords(drop=True)
     common = [dimension for dimension in targets.dims if dimension in given.dims]
     for dimension in common:
         if dimension in given.indexes and dimension in targets.indexes:

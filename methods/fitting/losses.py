@@ -113,7 +113,7 @@ class RobustLoss:
         mean_slope = sums.psi_slope / sums.samples
         correction = 1 + parameters / sums.samples * (sums.psi_slope_squared / sums.samples / mean_slope**2 - 1)
         degrees_of_freedom = sums.samples if absolute_sigma else sums.samples - parameters
-        variance = correction * sums.psi_squared / degrees_of_freedom / mean_slope**2 * sums.weight / sums.samples
+        variance = correction**2 * sums.psi_squared / degrees_of_freedom / mean_slope**2 * sums.weight / sums.samples
         return np.where((degrees_of_freedom > 0) & (mean_slope > 0), variance, np.inf)
 
 

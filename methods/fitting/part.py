@@ -12,10 +12,9 @@ from methods.fitting.conventions import quiet_numpy
 from methods.fitting.covariance import covariance_of, linearise_remaining
 from methods.fitting.data import Data, norms_of
 from methods.fitting.fit import Fit
-from methods.fitting.losses import PoissonLoss
 from methods.fitting.model import Model
 from methods.fitting.outcome import Outcome
-from methods.fitting.residual_tests import is_only_noise, residual_statistics
+from methods.fitting.residual_tests import is_only_noise, noise_is_known, residual_statistics
 from methods.fitting.shared import SharedFit
 
 
@@ -78,7 +77,7 @@ class PartFit:
         # Data that were rounded for storage can be fitted no more exactly than that.
         exact = fit.exact | ((np.sqrt(2 * fit.loss) <= data.storage_eps * data.norms) & (fit.model.loss is None))
         exact |= ~(fit.box.width > 0).any(1)
-        only_noise = is_only_noise(statistics, self.part.absolute_sigma or isinstance(data.loss, PoissonLoss))
+        only_noise = is_only_noise(statistics, noise_is_known(data.loss, self.part.absolute_sigma))
         found.statistics, found.confirmed = np.stack(statistics, 1), fit.success & exact
         separate = fit.local if isinstance(fit, SharedFit) else fit
         assert separate is not None

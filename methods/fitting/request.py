@@ -11,17 +11,16 @@ import torch
 from methods.base import Method
 from methods.fitting.bounds import Box
 from methods.fitting.dataset import Dataset
-from methods.fitting.losses import PoissonLoss
 from methods.fitting.model import Model
 from methods.fitting.outcome import Outcome
 from methods.fitting.part import Part, PartFit
 from methods.fitting.progress import showing_progress
-from methods.fitting.residual_tests import ResidualStatistics, is_only_noise
+from methods.fitting.residual_tests import ResidualStatistics, is_only_noise, noise_is_known
 from methods.fitting.verdicts import DIVERGED, STUCK
 from problems.support.seeds import derive_seed
 
 PARTS, LOOPED_PARTS = 16, 256
-"""A set is divided into this many parts, within the limits below. A model for one example gains nothing from batches."""
+"""A set is divided into this many parts, within the limits below. A looped model gains nothing from batches."""
 MIN_PART_SIZE, MAX_PART_SIZE = 4, 4096
 MAX_PART_ENTRIES = 2**21
 """A part holds at most about this many samples."""
@@ -94,7 +93,7 @@ class Solution:
         finally:
             # The whole set tells its noise level better than a part does.
             outcome, request = self.outcome, self.request
-            is_known = request.absolute_sigma or isinstance(request.dataset.loss, PoissonLoss)
+            is_known = noise_is_known(request.dataset.loss, request.absolute_sigma)
             with np.errstate(all="ignore"):
                 outcome.confirmed |= (
                     is_only_noise(ResidualStatistics(*outcome.statistics.T), is_known) & ~outcome.refuted
@@ -135,3 +134,4 @@ def run_as_one_batch(solution: Solution) -> None:
             whole.run()
     finally:
         solution.add(rows, whole.outcome())
+        solution.outcome.x[:, request.shared] = whole.fit.x[0, request.shared]  # for examples without samples

@@ -9,14 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, ndtr, ndtri
 
-from methods.fitting.losses import RobustLoss
+from methods.fitting.data import norms_of
+from methods.fitting.losses import Loss, PoissonLoss, RobustLoss
 from methods.fitting.state import FitState
+from methods.machinery.meter import to_numpy
 
 STRICT_SCORE, MAX_SCORE = 2.0, 4.0
 """A score may be at most the first of these, or up to the second in a set that has no more high scores than chance."""
 CHANCE = 0.002
 """A set of right fits fails a test for the whole set with about this probability."""
 MIN_DEGREES_OF_FREEDOM = 5
+WINSOR_LIMIT = 3.7
+"""For a robust loss, residuals are cut off at this many times their median size, which is 2.5 standard deviations."""
 MIN_SMOOTHNESS = 0.6
 """A model counts as smooth if the columns of its Jacobian have at least this mean autocorrelation."""
 MAX_UNEXPLAINED, MAX_UNEXPLAINED_AT_FLOOR = 0.5, 0.1
@@ -24,7 +28,7 @@ MAX_UNEXPLAINED, MAX_UNEXPLAINED_AT_FLOOR = 0.5, 0.1
 
 
 class ResidualStatistics(NamedTuple):
-    """Each is (n,). They are NaN for a fit that failed or is exact, and for a loss that expects outliers."""
+    """Each is (n,). They are NaN for a fit that failed, is exact or has too few samples."""
 
     variance: np.ndarray
     degrees_of_freedom: np.ndarray
@@ -37,26 +41,50 @@ class ResidualStatistics(NamedTuple):
 def residual_statistics(fit: FitState) -> ResidualStatistics:
     linear, samples = fit.linear, fit.data.samples
     parameters = (linear.column_norms > 0).sum(1)
-    usable = fit.success & ~fit.exact & np.isfinite(linear.loss) & (samples - parameters >= MIN_DEGREES_OF_FREEDOM)
-    usable &= not isinstance(fit.data.loss, RobustLoss)
-    freedom, squares = samples - parameters, linear.residual_norms**2
-    of_columns, autocorrelation = linear.autocorrelations[:, :-1].sum(1), linear.autocorrelations[:, -1]
+    freedom = samples - parameters
+    usable = fit.success & ~fit.exact & np.isfinite(linear.loss) & (freedom >= MIN_DEGREES_OF_FREEDOM)
+    squares, autocorrelation, total = (
+        linear.residual_norms**2,
+        linear.autocorrelations[:, -1],
+        fit.data.centred_norms**2,
+    )
+    if isinstance(fit.data.loss, RobustLoss):
+        squares, autocorrelation, total = _winsorised_sums(fit, np.flatnonzero(usable))
     # Fitting removes smooth components from the noise, which lowers its autocorrelation (Durbin and Watson, 1950).
+    of_columns = linear.autocorrelations[:, :-1].sum(1)
     score = (np.arctanh(autocorrelation) + of_columns / freedom) * np.sqrt(freedom)
-    unexplained, smoothness = squares / fit.data.centred_norms**2, of_columns / parameters
-    columns = squares / freedom, freedom, unexplained, smoothness, score
+    columns = squares / freedom, freedom, squares / total, of_columns / parameters, score
     return ResidualStatistics(*(np.where(usable, column, np.nan) for column in columns))
 
 
-def is_only_noise(statistics: ResidualStatistics, noise_is_known: bool) -> np.ndarray:
-    """Flag the fits whose residual passes as noise. If `noise_is_known`, its variance should be 1."""
+def _winsorised_sums(fit: FitState, rows: np.ndarray) -> np.ndarray:
+    """Return the squared norm and the autocorrelation of the residual, and the target's variation, less outliers."""
+    sums, lag = np.full((3, len(fit.x)), np.nan), 2 if fit.data.target.is_complex() else 1
+    for block, near in fit.blocks(rows, fit.last_call):
+        outputs, present = near.outputs(near.x, np.arange(len(block))), near.data.present
+        residuals = outputs - to_numpy(near.data.weighted_target).reshape(outputs.shape)
+        limit = WINSOR_LIMIT * np.ma.median(np.ma.masked_where(~present | (residuals == 0), np.abs(residuals)), 1)
+        residuals = residuals.clip(-limit.filled(0)[:, None], limit.filled(0)[:, None])
+        squares = norms_of(residuals) ** 2
+        explained = norms_of(outputs) ** 2 - outputs.sum(1) ** 2 / near.data.samples
+        sums[:, block] = squares, (residuals[:, lag:] * residuals[:, :-lag]).sum(1) / squares, squares + explained
+    return sums
+
+
+def noise_is_known(loss: Loss | None, absolute_sigma: bool) -> bool:
+    """Tell whether the weighted residuals should have a variance of 1."""
+    return isinstance(loss, PoissonLoss) or (absolute_sigma and loss is None)
+
+
+def is_only_noise(statistics: ResidualStatistics, is_known: bool) -> np.ndarray:
+    """Flag the fits whose residual passes as noise. `is_known` is the result of `noise_is_known`."""
     variance, freedom, unexplained, smoothness, correlation = statistics
     is_smooth = (smoothness >= MIN_SMOOTHNESS) & (np.arctanh(smoothness) * np.sqrt(freedom) >= MAX_SCORE)
     limit = _score_limit(correlation)
     is_white = (correlation <= np.where(is_smooth, limit, MAX_SCORE)) & (unexplained <= MAX_UNEXPLAINED)
 
-    eligible = is_white if noise_is_known else is_white & (unexplained <= MAX_UNEXPLAINED_AT_FLOOR)
-    level = 1.0 if noise_is_known else _noise_floor(variance[eligible], freedom[eligible])
+    eligible = is_white if is_known else is_white & (unexplained <= MAX_UNEXPLAINED_AT_FLOOR)
+    level = 1.0 if is_known else _noise_floor(variance[eligible], freedom[eligible])
     excess = _chi_squared_score(variance / level, freedom)
     score = np.where(is_smooth, (excess + correlation) / np.sqrt(2), excess)  # Stouffer's method
     at_level = eligible & (score <= _score_limit(score)) & (np.abs(excess) <= MAX_SCORE)

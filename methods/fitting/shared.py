@@ -32,8 +32,8 @@ from methods.fitting.verdicts import (
 
 PILOT_SIZE = 32
 """The first shared values are chosen on a sample of this many examples."""
-CANDIDATES = 4
-"""Besides the start and the median, the shared values of this many separate fits are tried."""
+QUANTILES = (0.25, 0.75, 0, 1)
+"""Besides their median and the start, the shared values at these quantiles of the separate fits are tried."""
 MAX_SEARCHES = 3
 """The method searches the local parameters at most this many times, each followed by a joint descent."""
 MAX_STEPS, MAX_BACKTRACKS = 50, 6
@@ -77,25 +77,17 @@ class SharedFit(FitState):
 
     def run(self, seed: int) -> None:
         """Fit and judge. If this is interrupted, the state holds the best complete set of shared values so far."""
-        values, start, status = self._first_values(seed), self.box, OUT_OF_CALLS
-        for search in range(MAX_SEARCHES):
-            found = self._fit_locals(self.method, start, values, seed + search, share=0.5, is_first=search == 0)
-            if search:
-                # Only an example that has reached another minimum calls for another joint descent.
-                better = found.loss < self.loss - 1e-6 * np.abs(self.loss) - self._loss_noise()
-                better &= ~self.exact
-                if not better.any():
-                    break
-                x = np.where(better[:, None], found.x, self.x)
-                found = self._fit_locals(DESCENT, self._box_at(x), values, seed, share=0.5)
-            self._adopt(found)
+        self._fit_locals(self.method, self.box, self._first_values(seed), seed, share=0.5, adopt=True)
+        if ((self.x < self.box.low) | (self.x > self.box.high)).any():  # the joint descent keeps to the bounds
+            self._fit_locals(DESCENT, self._box_at(self.x), self._values, seed, share=0.5, adopt=True)
+        for search in range(1, MAX_SEARCHES + 1):
             loss = self._total()
-            status = self.descend()
-            values, start = self.x[0, self.shared], self._box_at(self.x)
-            # The search need not be repeated if the shared values have moved too little to change the minima.
-            if self._total() >= 0.98 * loss or status == OUT_OF_CALLS or not self._has_locals:
+            failure = self.descend()
+            # Shared values that have moved far may have changed which local minima are the lowest.
+            has_moved = self._total() < 0.98 * loss and self._has_locals
+            if not has_moved or failure == OUT_OF_CALLS or search == MAX_SEARCHES or not self._improve(seed + search):
                 break
-        self._judge_jointly(status)
+        self._judge_jointly(failure)
 
     def losses_so_far(self) -> np.ndarray:
         running = self._running
@@ -146,11 +138,28 @@ class SharedFit(FitState):
     def _has_locals(self) -> bool:
         return bool(((self.box.width > 0) & self._is_local).any())
 
+    @property
+    def _values(self) -> np.ndarray:
+        return self.x[0, self.shared]
+
     def _total(self) -> float:
         return self.loss[np.isfinite(self.loss)].sum()
 
     def _box_at(self, x: np.ndarray) -> Box:
         return Box(self.box.low, self.box.high, x.clip(self.box.low, self.box.high), start_given=True)
+
+    def _improve(self, seed: int) -> bool:
+        """Search the local parameters again, and tell whether an example has reached a lower minimum."""
+        found = self._fit_locals(self.method, self._box_at(self.x), self._values, seed, share=0.5)
+        better = (found.loss < (1 - 1e-6) * self.loss - self._loss_noise()) & ~self.exact
+        if not better.any():
+            return False
+        box = self._box_at(np.where(better[:, None], found.x, self.x))
+        found = self._fit_locals(DESCENT, box, self._values, seed, share=0.5)
+        if not found.loss[np.isfinite(self.loss)].sum() <= self._total():
+            return False
+        self._adopt(found)
+        return True
 
     def _first_values(self, seed: int) -> np.ndarray:
         """Fit a sample's examples separately, descend jointly from several of their values, and return the best."""
@@ -163,8 +172,8 @@ class SharedFit(FitState):
         fitted = separate.x[np.isfinite(separate.loss)][:, self.shared]
         candidates = [start]
         if len(fitted):
-            spread = fitted[np.argsort(fitted[:, 0])][np.linspace(0, len(fitted) - 1, CANDIDATES).astype(int)]
-            candidates = [np.median(fitted, 0), *([start] if self.box.start_given else []), *spread, start]
+            spread = fitted[np.argsort(fitted[:, 0])][(np.array(QUANTILES) * (len(fitted) - 1)).round().astype(int)]
+            candidates = [np.median(fitted, 0), start, *spread]
         ends = []
         for values in dict.fromkeys(map(tuple, candidates)):
             pilot = SharedFit(self.model, data, box, self.method, last_call, self.shared)
@@ -175,15 +184,19 @@ class SharedFit(FitState):
                 own = pilot._fit_locals(DESCENT, pilot._box_at(x), values, seed)
             pilot._adopt(own)
             is_minimum = pilot.descend() is None
-            ends.append((np.isinf(pilot.loss).sum(), pilot._total(), is_minimum, pilot.x[0, self.shared]))
-        fewest, lowest = min(end[:2] for end in ends)
-        best = [end for end in ends if end[0] == fewest and end[1] <= lowest * (1 + 1e-5)]
+            ends.append((np.isinf(pilot.loss).sum(), pilot._total(), is_minimum, pilot._values))
+            fewest, lowest = min(end[:2] for end in ends)
+            level = lowest * (1 + 1e-5) + norms_of(pilot._loss_noise())
+            best = [end for end in ends if end[0] == fewest and end[1] <= level]
+            if len(best) == len(ends) == 3:
+                break
         self.candidates_agree = sum(end[2] for end in best) >= 2
         return best[0][3]
 
     def _fit_locals(
-        self, method: Method, box: Box, values: Any, seed: int, share: float = 1.0, is_first: bool = False
+        self, method: Method, box: Box, values: Any, seed: int, share: float = 1.0, adopt: bool = False
     ) -> Fit:
+        """Fit the local parameters at these shared values. With `adopt`, even an interrupted fit becomes the state."""
         low, high, start = box.low.copy(), box.high.copy(), box.start.copy()
         low[:, self.shared] = high[:, self.shared] = start[:, self.shared] = values
         last_call = self.model.calls + share * self.calls_left
@@ -193,7 +206,7 @@ class SharedFit(FitState):
             fit.run(seed)
         finally:
             self._running = None
-            if is_first:
+            if adopt:
                 self._adopt(fit)
         return fit
 
@@ -215,7 +228,7 @@ class SharedFit(FitState):
             linear = self.linearise(block, near)
             resolution = resolution_of(near, linear)
             movable[block] = (linear.column_norms > 0) & ~active_bounds(near, linear, resolution.negligible)
-            self._resolution[:, block] = resolution.residual, resolution.loss
+            self._resolution[:, block] = np.nan_to_num([resolution.residual, resolution.loss], posinf=0)
         if not len(rows) or np.isnan(self.linear.loss[rows]).any():
             return None
         return _eliminated(self.linear, self.shared, movable & self._is_local)
@@ -242,7 +255,7 @@ class SharedFit(FitState):
         determined = singular >= RANK_THRESHOLD
         matrix = (singular * determined)[:, None] * right * joint.errors * math.sqrt(curvature)
         residual = left.T @ joint.qt_residual * determined / math.sqrt(curvature)
-        values, free = self.x[0, self.shared], joint.scales > 0
+        values, free = self._values, joint.scales > 0
         room = [((end[0, self.shared] - values) * joint.scales)[free] for end in (self.box.low, self.box.high)]
         step, size = np.zeros(len(values)), norms_of(residual)
         if size > 0:  # SciPy's tolerances are absolute
@@ -255,9 +268,9 @@ class SharedFit(FitState):
         rows = np.isfinite(self.loss)
         allowed = self._total() + norms_of(self._loss_noise())
         for _ in range(MAX_BACKTRACKS):
-            values = self.x[0, self.shared] + step
+            values = self._values + step
             values = rounded(values.clip(self.box.low[0, self.shared], self.box.high[0, self.shared]), self.model.dtype)
-            if (values == self.x[0, self.shared]).all():
+            if (values == self._values).all():
                 break
             trial = self._fit_locals(DESCENT, self._box_at(self.x + joint.sensitivity @ step), values, 0)
             if (trial.loss > self.loss).any() and trial.loss[rows].sum() > allowed and self._has_locals:
@@ -291,7 +304,7 @@ class SharedFit(FitState):
 
 
 def _eliminated(linear: Linearisation, shared: np.ndarray, local: np.ndarray) -> Elimination:
-    """Project the flagged local columns (n, d) out of each example's shared columns and residual, and stack the rest."""
+    """Project the flagged local columns (n, d) out of the shared columns and the residuals, and stack the rest."""
     norms = linear.column_norms[:, shared]
     scales = norms_of(norms.T)
     weights = norms / np.where(scales > 0, scales, 1)
