@@ -23,9 +23,9 @@ _PORTRAIT_SECONDS = 300.0
 class JobQueue(Protocol):
     """What a dispatcher takes its jobs from: the cells of a sweep, or the parts of a fit."""
 
-    @staticmethod
-    def work(job: Any, /) -> Iterator[object]:
-        """Run a job on a worker, and yield its messages."""
+    @property
+    def work(self) -> Callable[[Any], Iterator[object]]:
+        """This function runs a job on a worker, and yields its messages."""
 
     def __len__(self) -> int: ...
     def take(self, has_room: Callable[[Resources], bool]) -> Any: ...

@@ -32,6 +32,7 @@ from harness.scheduling.background import BackgroundDispatcher
 from harness.scheduling.cluster import connect
 from methods.base import Method
 from methods.fitting.model import Model
+from methods.fitting.outcome import Outcome
 from methods.fitting.part import PartFit
 from methods.fitting.request import Request, Solution
 
@@ -123,6 +124,24 @@ class _PartQueue:
         return f"part {job.number + 1} of {len(self._parts)}"
 
 
+class _Parts:
+    """The examples of each part. Their outcomes are passed on to the solution as they arrive."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self.rows, self._ended = solution, solution.request.partition(), 0
+
+    def add(self, number: int, outcome: Outcome) -> None:
+        self._solution.add(self.rows[number], outcome)
+        self._ended += len(self.rows[number])
+
+    def lose(self, number: int, reason: str) -> None:
+        self._solution.lose(self.rows[number], reason)
+        self._ended += len(self.rows[number])
+
+    def describe(self) -> str:
+        return f"{self._ended:,} of {sum(map(len, self.rows)):,} examples"
+
+
 @dataclass(frozen=True)
 class ParallelRunner:
     """Fits the parts of `Request.partition`: on Ray, or in this process if there is one job and no address.
@@ -148,40 +167,38 @@ class ParallelRunner:
             )
         if not request.dataset.targets.values.is_cpu:
             raise InputError("`jobs` and `address` use CPUs; move the targets there, or leave both out to use the GPU")
-        parts, total = request.partition(), len(request.rows)
-        done = [0]
-
-        def finish(number: int, result: Any) -> None:
-            if isinstance(result, str):
-                solution.lose(parts[number], result)
-            else:
-                solution.add(parts[number], result)
-            done[0] += len(parts[number])
-
-        with solution.progress(lambda: f"{done[0]:,} of {total:,} examples"):
+        parts = _Parts(solution)
+        with solution.progress(parts.describe):
             if self.jobs == 1 and self.address is None:
-                _run_here(request, parts, finish)
+                _run_here(request, parts)
             else:
-                self._run_on_ray(request, parts, finish)
+                self._run_on_ray(request, parts)
 
-    def _run_on_ray(self, request: Request, parts: list[np.ndarray], finish: Callable[[int, Any], None]) -> None:
+    def _run_on_ray(self, request: Request, parts: _Parts) -> None:
         own_package = _users_package(self.forward)
         code = _Code(
             _pickled_code(request.model, request.method, own_package), self.plugins, _installed(request.method)
         )
-        console, failures, successes = Console(stderr=True, quiet=not request.progress), [], 0
-        jobs = None if self.jobs == ALL_CORES else self.jobs
+        console, jobs = Console(stderr=True, quiet=not request.progress), None if self.jobs == ALL_CORES else self.jobs
+        failures: list[Failure | NotRun] = []
+        successes = 0
         with _fit_messages(), connect(self.address) as cluster:
-            queue = _PartQueue(request, parts, code, own_package)
+            queue = _PartQueue(request, parts.rows, code, own_package)
             dispatcher = BackgroundDispatcher(cluster, queue, None, jobs, lambda note: say(console, note, "yellow"))
+            job: Any
             try:
                 while (successes or len(failures) < MAX_INITIAL_FAILURES) and dispatcher.is_running():
                     for job, result in dispatcher.take():
-                        successes += _deliver(job, result, finish, failures)
+                        if isinstance(result, Success):
+                            successes += 1
+                            parts.add(job.number, pickle.loads(result.batches["outcome"]))
+                        else:
+                            failures.append(result)
+                            parts.lose(job.number, _reason(result))
             finally:
                 for job, result in dispatcher.stop():
                     if isinstance(result, Success):  # whatever stops the fit may have caused the failures
-                        _deliver(job, result, finish, failures)
+                        parts.add(job.number, pickle.loads(result.batches["outcome"]))
         if not successes:
             error = RunError(f"no part of the fit could be computed: {_reason(failures[0])}")
             if traceback := getattr(failures[0], "traceback", None):
@@ -189,25 +206,16 @@ class ParallelRunner:
             raise error
 
 
-def _run_here(request: Request, parts: list[np.ndarray], finish: Callable[[int, Any], None]) -> None:
+def _run_here(request: Request, parts: _Parts) -> None:
     with repeatable("cpu", 1):
-        for number, rows in enumerate(parts):
-            fit, outcome = PartFit(request.model, request.method, request.part(rows, number)), None
+        for number, rows in enumerate(parts.rows):
+            fit = PartFit(request.model, request.method, request.part(rows, number))
             try:
                 fit.run()
-                outcome = fit.outcome(with_covariance=True)
-            finally:
-                finish(number, outcome or fit.outcome())
-
-
-def _deliver(job: Any, result: Success | Failure | NotRun, finish: Callable[[int, Any], None], failures: list) -> bool:
-    """Pass on a part's outcome, or the reason why it has none. Tell whether it succeeded."""
-    if isinstance(result, Success):
-        finish(job.number, pickle.loads(result.batches["outcome"]))
-        return True
-    failures.append(result)
-    finish(job.number, _reason(result))
-    return False
+            except BaseException:
+                parts.add(number, fit.outcome())
+                raise
+            parts.add(number, fit.outcome(with_covariance=True))
 
 
 def _reason(result: Failure | NotRun) -> str:

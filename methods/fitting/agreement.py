@@ -24,8 +24,10 @@ MAX_EXTRA_SHARE = 0.25
 
 def compare_with_descents(fit: FitState, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Test these examples. Return two flags for every example: whether descents agree, and whether one ended lower."""
-    rng, fit_calls = np.random.default_rng(seed % 2**64), fit.model.calls
     agreements, lower = np.zeros(len(fit.x), int), np.zeros(len(fit.x), bool)
+    if not len(rows):
+        return lower.copy(), lower
+    rng, fit_calls = np.random.default_rng(seed % 2**64), fit.model.calls
 
     def test(batch: np.ndarray, call_limit: float) -> np.ndarray:
         undecided = batch

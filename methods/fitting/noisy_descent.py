@@ -23,6 +23,8 @@ DAMPINGS = np.array([1e-12, 1e-3, 1e-1, 1e1])
 def finish_noisy_fits(fit: FitState, rows: np.ndarray) -> None:
     """Measure the model's noise for those of these examples that show signs of it, and go on where it matters."""
     rows = rows[(~fit.success | _is_rough(fit))[rows] & np.isfinite(fit.linear.loss[rows])]
+    if not len(rows):
+        return
     residuals = fit.linear.residual_norms
     for block, near in fit.blocks(rows, fit.last_call):
         noise = np.fmax(measure_noise(near, fit.linear.rows(block)), fit.loss_mismatch(block))

@@ -31,12 +31,16 @@ class Outcome:
 
     @classmethod
     def unfitted(cls, start: np.ndarray, n: int) -> "Outcome":
-        x, statistics = (
-            np.broadcast_to(start, (n, start.shape[1])),
-            np.full((n, len(ResidualStatistics._fields)), np.nan),
+        return cls(
+            x=np.broadcast_to(start, (n, start.shape[1])).copy(),
+            loss=np.full(n, np.inf),
+            status=np.full(n, OUT_OF_CALLS),
+            confirmed=np.zeros(n, bool),
+            refuted=np.zeros(n, bool),
+            too_noisy=np.zeros(n, bool),
+            beyond_float32=np.zeros(n, bool),
+            statistics=np.full((n, len(ResidualStatistics._fields)), np.nan),
         )
-        flags = (np.zeros(n, bool) for _ in range(4))
-        return cls(x.copy(), np.full(n, np.inf), np.full(n, OUT_OF_CALLS), *flags, statistics)  # type: ignore[call-arg]
 
     @property
     def success(self) -> np.ndarray:

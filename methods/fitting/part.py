@@ -27,6 +27,8 @@ class Part:
     seed: int
     calls: float
     """These are the most calls for all its examples together."""
+    is_whole: bool
+    """This tells whether these are all examples. Otherwise their residuals are judged again with those of the rest."""
     absolute_sigma: bool
     shared: np.ndarray
     errors_in_budget: bool
@@ -86,7 +88,7 @@ class PartFit:
         agree, found.refuted = compare_with_descents(
             separate, np.flatnonzero(undecided & ~has_no_choice), self.part.seed
         )
-        found.confirmed |= agree | (undecided & has_no_choice)
+        found.confirmed |= agree | (undecided & has_no_choice) | (only_noise & self.part.is_whole)
         if isinstance(fit, SharedFit) and not (fit.candidates_agree or (exact | only_noise).mean() >= 0.5):
             # Without evidence for the shared values, there is none for any example.
             found.confirmed[:], found.statistics[:] = False, np.nan

@@ -61,9 +61,10 @@ class Request:
         # The calls that found out how to call the model are taken evenly from all examples.
         calls = math.inf
         if self.budget is not None:
-            calls = self.budget * len(rows) - -(-self.model.calls * len(rows) // np.count_nonzero(self.dataset.samples))
+            trial_calls = math.ceil(self.model.calls * len(rows) / int(np.count_nonzero(self.dataset.samples)))
+            calls = self.budget * len(rows) - trial_calls
         data, box = self.dataset.data(rows), self.box.rows(rows)
-        return Part(data, box, seed, calls, self.absolute_sigma, self.shared, self.errors_in_budget)
+        return Part(data, box, seed, calls, number is None, self.absolute_sigma, self.shared, self.errors_in_budget)
 
 
 class Solution:
@@ -91,13 +92,14 @@ class Solution:
         try:
             runner(self)
         finally:
-            # The whole set tells its noise level better than a part does.
-            outcome, request = self.outcome, self.request
-            is_known = noise_is_known(request.dataset.loss, request.absolute_sigma)
-            with np.errstate(all="ignore"):
-                outcome.confirmed |= (
-                    is_only_noise(ResidualStatistics(*outcome.statistics.T), is_known) & ~outcome.refuted
-                )
+            if self.whole is None:
+                self._confirm_by_residuals()
+
+    @np.errstate(all="ignore")
+    def _confirm_by_residuals(self) -> None:
+        """Judge the residuals of all parts together. The whole set tells its noise level better than a part does."""
+        outcome, is_known = self.outcome, noise_is_known(self.request.dataset.loss, self.request.absolute_sigma)
+        outcome.confirmed |= is_only_noise(ResidualStatistics(*outcome.statistics.T), is_known) & ~outcome.refuted
 
     def covariance(self) -> np.ndarray:
         if self.outcome.covariance is None:

@@ -82,6 +82,9 @@ def is_only_noise(statistics: ResidualStatistics, is_known: bool) -> np.ndarray:
     is_smooth = (smoothness >= MIN_SMOOTHNESS) & (np.arctanh(smoothness) * np.sqrt(freedom) >= MAX_SCORE)
     limit = _score_limit(correlation)
     is_white = (correlation <= np.where(is_smooth, limit, MAX_SCORE)) & (unexplained <= MAX_UNEXPLAINED)
+    by_correlation = is_white & is_smooth
+    if limit > STRICT_SCORE and (by_correlation == is_white).all():
+        return by_correlation
 
     eligible = is_white if is_known else is_white & (unexplained <= MAX_UNEXPLAINED_AT_FLOOR)
     level = 1.0 if is_known else _noise_floor(variance[eligible], freedom[eligible])
@@ -90,7 +93,6 @@ def is_only_noise(statistics: ResidualStatistics, is_known: bool) -> np.ndarray:
     at_level = eligible & (score <= _score_limit(score)) & (np.abs(excess) <= MAX_SCORE)
 
     # Among many misfits some look white by chance. There the level decides, unless each example has its own.
-    by_correlation = is_white & is_smooth
     has_own_levels = 2 * (at_level & by_correlation).sum() < by_correlation.sum() >= np.isfinite(variance).sum() / 2
     return at_level | by_correlation if limit > STRICT_SCORE or has_own_levels else at_level
 

@@ -83,7 +83,8 @@ class FitState:
         """Set the status of these examples. Those that are not at a minimum get the status `failure`."""
         self.rank_deficient[rows] = self.exact[rows] = False
         self.escape[rows] = 0
-        on_bound = (((self.x <= self.box.low) | (self.x >= self.box.high)) & (self.box.width > 0)).any(1)
+        touches = ((self.x <= self.box.low) | (self.x >= self.box.high)) & (self.box.width > 0)
+        on_bound = np.asarray(touches.any(1))
         if self.model.loss is None:
             exact = is_exact(self.data, self.loss, self.model.eps)[rows]
             self.status[rows[exact]] = np.where(on_bound[rows[exact]], AT_BOUND, CONVERGED)

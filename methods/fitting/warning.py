@@ -33,12 +33,9 @@ def warning_text(solution: Solution) -> str:
     report(solution.lost, f"There is no result for {{}}: {solution.why_lost}")
     report(empty, "No sample is left to fit in {}.")
     unconfirmed = success & ~outcome.confirmed
-    refuted = f", and {outcome.refuted.sum():,} of them are not" if outcome.refuted.any() else ""
-    report(
-        unconfirmed,
-        f"{unconfirmed.sum():,} of {len(success):,} fits are at a minimum that is not confirmed to be the lowest"
-        f"{refuted}: {{}}; see `confirmed`.",
-    )
+    refuted = f"; a lower minimum exists for {outcome.refuted.sum():,} of them" if outcome.refuted.any() else ""
+    count = f"{unconfirmed.sum():,} of {len(success):,}"
+    report(unconfirmed, f"{count} fits are not confirmed to be at the lowest minimum: {{}}{refuted}.")
     outside = ((outcome.x < box.low) | (outcome.x > box.high)).any(1) & ~empty
     if request.model.dtype == torch.float32:
         x, low, high = (part.astype(np.float32) for part in (outcome.x, box.low, box.high))

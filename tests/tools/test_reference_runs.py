@@ -19,6 +19,10 @@ EXCEPTIONS = {
     "problems/*:_uploaded": "It runs only on a GPU.",
     "harness/*:_exact_convolutions": "It runs only on a GPU.",
     "methods/fitting/progress.py:*": "It prints a line, if a fit lasts for seconds.",
+    "methods/fitting/*:*losses_so_far": "It serves that line.",
+    "methods/fitting/*:*.describe": "It serves that line.",
+    "methods/fitting/*:Solution.lose": "It runs only if a worker's process dies.",
+    "methods/fitting/*:_aligned_by_dimension": "It needs xarray, and only reorders the arguments.",
     "methods/theory/*": "No part imports it, so it is never certified.",
     "problems/*:origin_of": "It serves the identity of a plug-in that is given as an object.",
 }

@@ -495,6 +495,12 @@ def decay(x: Any, times: Any = TIMES) -> Any:
     return x[:, :1] * np.exp(-x[:, 1:2] * times)
 
 
+def failing(x: Any) -> Any:
+    if (x[:, 1] > 2).any():
+        raise ArithmeticError
+    return decay(x)
+
+
 def fit(method: str, options: dict[str, Any], forward: Any, targets: Any, bounds: Any, arguments: Values) -> Values:
     """Give everything that a result of `methods.solve` holds."""
     chosen = methods.get(method, **options) if options else method
@@ -503,6 +509,7 @@ def fit(method: str, options: dict[str, Any], forward: Any, targets: Any, bounds
         settings: Values = {"progress": False, **arguments}
         result = methods.solve(forward, targets, bounds, method=chosen, seed=SEED, **settings)
     values = {key: getattr(result, key) for key in ("x", "loss", "calls", "status", "success", "stderr", "covariance")}
+    values["confirmed"] = getattr(result, "confirmed", None)
     values["warned"] = any(warning.category is RuntimeWarning for warning in caught)
     if "iterations" in options:
         values["prediction"] = result.predict(targets, arguments.get("context"))
@@ -538,6 +545,7 @@ def solve_runs() -> Iterator[Run]:
         yield run(f"{method}, small budget", decay, y, BOUNDS, method, budget=8)
     for method, flags in {"gauss-newton": "", "supervised": "--set supervised.iterations=3"}.items():
         yield Run(f"command, {method}", partial(solve_command, method, flags), SOLVE, (method,))
+    yield Run("command, one job", partial(solve_command, "gauss-newton", "--jobs 1"), SOLVE, ("gauss-newton",))
     yield run("allowance", decay, y, BOUNDS, "auto", {"calls": 6})
     yield run("exact", decay, torch.tensor(exact), BOUNDS)
     brief = {"iterations": 5, "refine": False}
@@ -598,6 +606,50 @@ def solve_runs() -> Iterator[Run]:
     yield run("stairs", lambda x: decay(x + (x.round() - x) * torch.tensor([0, 1])), y, BOUNDS)
     yield run("stopped early", decay, y, BOUNDS, options={"max_iterations": 1})
     yield run("divergence", lambda x: decay(x) * (x[:, :1] - 9).sqrt(), y, BOUNDS)
+    yield run(
+        "saddle on a bound", lambda x: decay(x[:, :1] + x[:, 1:] ** 2 * torch.tensor([0, 1.0])), y, BOUNDS, start=[1, 0]
+    )
+
+    many = decay(rng.uniform([1, 0.2], [4, 1.5], (40, 2)))
+    yield run(
+        "confirmed by descents",
+        decay,
+        many[:, :4] + rng.normal(0, 0.02, (40, 4)),
+        BOUNDS,
+        context=np.tile(TIMES[:4], (40, 1)),
+    )
+    many = many + rng.normal(0, 0.02, many.shape)
+    yield run("confirmed by the noise floor", decay, many, BOUNDS)
+    spiked = y + 3 * (TIMES == 2)
+    for loss in ("soft_l1", "huber", "cauchy", "arctan"):
+        yield run(loss, decay, spiked, BOUNDS, loss=loss, f_scale=0.1)
+    yield run(
+        "a loss of one's own", decay, spiked, BOUNDS, loss=lambda z: [np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2]
+    )
+    counts = rng.poisson(9 * exact)
+    yield run("poisson", decay, counts, [(0, 50), (0, 3)], loss="poisson")
+    yield run("poisson, supervised", decay, counts, [(0, 50), (0, 3)], "supervised", brief, loss="poisson")
+    yield run("shared", decay, y, BOUNDS, shared=[1])
+    yield run("shared, many and robust", decay, many, [(0, 5), (0, 3), (0, 1)], shared=[0, 2], loss="huber")
+    yield run("shared, far from the start", decay, np.vstack([100 * y[:1], many]), [(0, 500), (0, 3)], shared=[1])
+    yield run("maps", decay, many.reshape(5, 8, 9), BOUNDS, batch_ndim=2)
+    yield run("rounded output", lambda x: decay(np.asarray(x)).round(3), y, BOUNDS)
+    yield run("high baseline", lambda x: decay(np.asarray(x)) + 1e9, y + 1e9, BOUNDS)
+    yield run("beyond float32", lambda x: decay(x - torch.tensor([0, 1e7])), y.astype("f4"), [(0, 5), (1e7, 1e7 + 3)])
+    yield run("failing batches", failing, y, BOUNDS, "auto", {"calls": 60}, start=[1, 1])
+    yield run(
+        "failing examples", lambda x: failing(np.asarray(x)[None]), y, BOUNDS, "auto", {"calls": 60}, start=[1, 1]
+    )
+    yield run("start with a gap", decay, y, BOUNDS, start=np.where(TRUTH > 2, np.nan, TRUTH))
+    yield run("curve_fit's bounds", decay, y, ([0, 0.1], [3, 5]))
+    frame, names = pd.DataFrame(y, list("abc")), ["amplitude", "rate"]
+    labelled = {
+        "context": pd.DataFrame(times * [[1], [2], [3]], list("cab")),
+        "sigma": pd.Series([1, 2, 3], list("bca")),
+    }
+    yield run("labels", decay, frame, pd.DataFrame(BOUNDS, names), start=pd.Series([1, 2], names[::-1]), **labelled)
+    other = pd.DataFrame(times, list("abd"))
+    yield Run("other labels are refused", partial(refusal, methods.solve, decay, frame, BOUNDS, other), SOLVE)
     yield Run("NaN is refused", partial(refusal, methods.solve, decay, gaps, BOUNDS), SOLVE)
     yield Run("a wrong shape is refused", partial(refusal, methods.solve, decay, y[:, :5], BOUNDS), SOLVE)
 

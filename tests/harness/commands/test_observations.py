@@ -219,7 +219,18 @@ def test_the_command_fits_and_keeps_labels_as_text(tmp_path):
     data.write_text("name,ball_x,ball_y,x,y\n=1+1,1,0.5,1.9,0.5\nlong,1,0.5,2.8,0.5\n")
     assert status("billiards", data, "--out", out, "--set", "billiards.friction=0.25") == 0
     fit = pd.read_csv(out)
-    assert list(fit) == ["example", "id", "vx", "vy", "loss", "success", "status", "vx_stderr", "vy_stderr"]
+    assert list(fit) == [
+        "example",
+        "id",
+        "vx",
+        "vy",
+        "loss",
+        "success",
+        "status",
+        "vx_stderr",
+        "vy_stderr",
+        "confirmed",
+    ]
     assert list(fit["id"]) == ["'=1+1", "long"]
     # Head on: the speed is friction * (run-up of 0.6 + distance / 0.9).
     assert fit[["vx", "vy"]].to_numpy() == pytest.approx(np.array([[0.4, 0], [0.65, 0]]), abs=1e-9)

@@ -1,12 +1,10 @@
 """`jpobench.solve` with `jobs` and `address`, on real Ray."""
 
 import inspect
-import os
 import pickle
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +52,7 @@ def test_parts_find_the_minima_of_one_batch_within_the_budget():
         parts.predict(y)
 
 
+@pytest.mark.slow
 def test_ray_is_imported_only_for_several_jobs():
     script = """if True:
         import sys, jpobench
@@ -94,15 +93,26 @@ def test_what_is_refused(change, message):
 @pytest.mark.parametrize("name", [name for name in problems.names() if name != "xrr-films"])
 def test_every_problem_can_be_sent_after_it_has_run(name):
     problem = problems.get(name)
-    examples = problem.sample(1, 100)
+    pairs = problem.training_pairs(1, 100)
     copy = pickle.loads(fits._pickled(problem.forward, ""))
-    torch.testing.assert_close(
-        copy(examples.truth, examples.context), problem.forward(examples.truth, examples.context)
-    )
+    torch.testing.assert_close(copy(pairs.x, pairs.context), problem.forward(pairs.x, pairs.context))
 
 
-SCRIPT = """
-import os, sys, warnings
+@pytest.fixture
+def script(here):
+    """Gives a function that writes a script, beside the data and a module with the model."""
+
+    def write(text):
+        np.save("y.npy", Y)
+        Path("helper.py").write_text(f"import numpy as np\nT = np.linspace(0, 5, 32)\n{inspect.getsource(decays)}")
+        Path("script.py").write_text(text)
+        return "script.py"
+
+    return write
+
+
+CRASHING = """
+import os
 from pathlib import Path
 import numpy as np
 import jpobench
@@ -125,11 +135,8 @@ for jobs in (1, 2):
 
 
 @pytest.mark.slow
-def test_two_jobs_give_the_answers_of_one_and_a_crash_costs_at_most_its_part(here, spawn):
-    np.save("y.npy", Y)
-    Path("helper.py").write_text(f"import numpy as np\nT = np.linspace(0, 5, 32)\n{inspect.getsource(decays)}")
-    Path("script.py").write_text(SCRIPT)
-    process = spawn("script.py", program=sys.executable)
+def test_two_jobs_give_the_answers_of_one_and_a_crash_costs_at_most_its_part(script, spawn):
+    process = spawn(script(CRASHING), program=sys.executable)
     assert process.wait() == 0, process.text
     one, two = np.load("1.npz"), np.load("2.npz")
     for name in one:
@@ -139,27 +146,34 @@ def test_two_jobs_give_the_answers_of_one_and_a_crash_costs_at_most_its_part(her
     assert not process.survivors()
 
 
+ON_A_CLUSTER = """
+import os, sys, time
+from pathlib import Path
+import numpy as np
+import jpobench
+from helper import decays
+
+def forward(x):
+    if os.getpid() != DRIVER and not STARTED.exists():
+        STARTED.touch()
+        time.sleep(600)
+    return decays(x)
+
+DRIVER, STARTED = os.getpid(), Path("started").resolve()
+np.save("x.npy", jpobench.solve(forward, np.load("y.npy"), [(0, 10), (0, 2)], loss="huber", address=sys.argv[1]).x)
+"""
+
+
 @pytest.mark.slow
-def test_the_parts_of_a_lost_node_are_fitted_again(nodes, tmp_path):
-    first, driver, marker = nodes.add(num_cpus=1), os.getpid(), tmp_path / "started"
-
-    def forward(x):
-        if os.getpid() != driver and not marker.exists():
-            marker.touch()
-            time.sleep(600)
-        return decays(x)
-
-    def replace_node():
-        while not marker.exists():
-            time.sleep(0.1)
-        nodes.add(num_cpus=2)
-        nodes.remove(first)
-
-    thread = threading.Thread(target=replace_node, daemon=True)
-    thread.start()
-    result = jpobench.solve(forward, Y, BOUNDS, address=nodes.address, loss="huber")
-    thread.join()
-    assert_identical(result, jpobench.solve(forward, Y, BOUNDS, jobs=1, loss="huber"))
+def test_the_parts_of_a_lost_node_are_fitted_again(nodes, script, spawn):
+    process = spawn(f"{script(ON_A_CLUSTER)} {nodes.address}", program=sys.executable)
+    process.until(lambda: "No node has 1 CPU" in process.text)
+    first = nodes.add(num_cpus=1)
+    process.until(Path("started").exists)
+    nodes.add(num_cpus=1)
+    nodes.remove(first)
+    assert process.wait() == 0 and "Retrying part" in process.text, process.text
+    np.testing.assert_array_equal(np.load("x.npy"), jpobench.solve(decays, Y, BOUNDS, jobs=1, loss="huber").x)
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def from_starts(t, y, starts, **options):
 def test_among_wrong_periods_only_the_right_ones_are_confirmed(right, noise):
     t, frequency, y = light_curves(40, noise)
     is_right = np.arange(40) < right
-    with pytest.warns(RuntimeWarning, match="of 40 fits are at a minimum that is not confirmed"):
+    with pytest.warns(RuntimeWarning, match="of 40 fits are not confirmed"):
         result = from_starts(t, y, frequency + 0.3 * ~is_right[:, None])
     assert result.success.all() and not result.confirmed[~is_right].any() and result.confirmed.sum() >= 0.9 * right
 
@@ -69,7 +69,7 @@ def test_a_lower_minimum_is_reported_but_the_answer_stays():
     def wells(x):
         return torch.cat([x**2, 0.3 * x], 1)
 
-    with pytest.warns(RuntimeWarning, match="1 of 2 fits .* not confirmed .* 1 of them.* example 1"):
+    with pytest.warns(RuntimeWarning, match="1 of 2 fits are not confirmed .* example 1; a lower minimum exists"):
         result = methods.solve(wells, [[1, 0.4]] * 2, [(-2, 2)], start=[[1], [-1]], method="gauss-newton")
     assert result.x[1, 0] < 0 and result.success.all() and result.confirmed.tolist() == [True, False]
 
