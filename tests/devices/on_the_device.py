@@ -78,6 +78,22 @@ def test_every_method_in_solve_with_calls_to_spare(name):
     torch.testing.assert_close(result.x.cpu(), truth.cpu(), rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize("options", [{"loss": "huber", "sigma": 2}, {"loss": "poisson"}, {"shared": [1]}], ids=str)
+def test_losses_and_shared_parameters_in_solve(options):
+    def decay(x):
+        if (x[:, 1] > 1.9).any():
+            raise ArithmeticError
+        return x[:, :1] * torch.exp(-x[:, 1:] * torch.linspace(0, 2, 6, dtype=x.dtype, device=x.device))
+
+    counts = torch.tensor([[[9.0, 7, 4, 4, 2, 1], [8, 4, 5, 2, 2, 0]]])
+    on_cpu, result = (
+        methods.solve(decay, y, [(1, 20), (0, 2)], method="gauss-newton", batch_ndim=2, **options)
+        for y in (counts, counts.to("emu"))
+    )
+    assert result.confirmed.device == result.stderr.device == result.x.device != on_cpu.x.device
+    torch.testing.assert_close((result.x.cpu(), result.stderr.cpu()), (on_cpu.x, on_cpu.stderr))
+
+
 @pytest.mark.parametrize("name", problems.names())
 def test_a_simulation_agrees_with_the_cpus_and_waits_for_nothing(name):
     problem = small(problems, name, SHORT)
