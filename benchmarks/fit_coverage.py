@@ -2,7 +2,7 @@
 
     python benchmarks/fit_coverage.py [--curves N]
 
-The curves are decays on a background, with 64 samples. It takes about three minutes.
+The curves are decays on a background, with 64 samples. `f_scale` is twice the noise. It takes about three minutes.
 """
 
 import argparse
@@ -44,13 +44,18 @@ def cases(n: int) -> Iterator[tuple[str, str, np.ndarray]]:
         yield f"`{loss}`", "5% outliers", hits(truth, spiked, loss=loss, f_scale=2 * NOISE)
         known = {"loss": loss, "f_scale": 2, "sigma": NOISE, "absolute_sigma": True}
         yield f"`{loss}`, `absolute_sigma`", "5% outliers", hits(truth, spiked, **known)
+    yield (
+        "`soft_l1`, with `f_scale` at 1% of the noise",
+        "5% outliers",
+        hits(truth, spiked, loss="soft_l1", f_scale=NOISE / 100),
+    )
     for gain in (2, 20):
         scaled, bounds = truth * [gain, 1, gain], [*BOUNDS[:2], (0, 100)]
         counts = rng.poisson(gain * exact)
         yield "`poisson`", f"{counts.mean():.0f} counts a sample", hits(scaled, counts, bounds, loss="poisson")
 
     sets = []
-    for _ in range(n // 10):
+    for _ in range(n // 20):
         own = rng.uniform([3, 1.1, 0.5], [8, 1.1, 1.5], (10, 3))
         curves = decay(torch.tensor(own)).numpy() + rng.normal(0, NOISE, (10, len(TIMES)))
         sets.append(hits(own, curves, shared=[1]))

@@ -24,6 +24,16 @@ OUTLIER_SIGMAS = 3.5
 """With a known sigma, a residual beyond this many is taken for an outlier when the errors are computed."""
 MIN_POISSON_VARIANCE = 1e-3
 """The weight of an empty bin assumes at least this share of the mean count, so that it stays finite."""
+_QUADRATURE = np.concatenate([np.geomspace(1e-11, 0.1, 200, endpoint=False), np.linspace(0.1, 8, 1000)])
+_QUADRATURE_WEIGHTS = np.gradient(_QUADRATURE) * np.exp(-(_QUADRATURE**2) / 2) * math.sqrt(2 / math.pi)
+"""These nodes and weights give the mean of an even function of a standard normal variable."""
+
+
+def robust_deviation(residuals: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Estimate the noise's standard deviation, (k,), from the median size of the residuals (k, m) that are present."""
+    ordered = np.sort(np.where(present, np.abs(residuals), np.inf), 1)
+    middle = np.broadcast_to(present.sum(1) // 2, len(ordered))
+    return 1.4826 * ordered[np.arange(len(ordered)), middle]
 
 
 def _soft_l1(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -87,25 +97,43 @@ class RobustLoss:
 
     def reweighted(self, output: np.ndarray, target: np.ndarray, present: np.ndarray) -> Reweighting:
         plain = output - target
-        terms = self._terms(plain)
-        expected = np.where(np.abs(plain) > OUTLIER_SIGMAS, terms, self._gaussian_means[:, None, None])
-        moments = np.stack([(each * present).sum(2).T for each in (terms, expected)], 1)
-        root_weights = np.sqrt(terms[1])
-        return Reweighting(root_weights, root_weights * plain, moments)
+        observed = self._smoothed_terms(plain, robust_deviation(plain, present))
+        at_face_value = self._smoothed_terms(np.append(plain, _QUADRATURE)[None], np.ones(1))[:, 0]
+        gaussian = at_face_value[:, plain.size :] @ _QUADRATURE_WEIGHTS
+        expected = at_face_value[:, : plain.size].reshape(observed.shape)
+        expected = np.where(np.abs(plain) > OUTLIER_SIGMAS, expected, gaussian[:, None, None])
+        expected[1] = weights = observed[1]
+        moments = np.stack([(each * present).sum(2).T for each in (observed, expected)], 1)
+        root_weights = np.sqrt(np.maximum(weights, np.finfo(float).tiny))
+        return Reweighting(root_weights, self._terms(plain, self.f_scale)[1] * plain / root_weights, moments)
 
-    def _terms(self, plain: np.ndarray) -> np.ndarray:
-        """Return what each residual adds to the `Moments`, along a new first axis."""
-        z = (plain / self.f_scale) ** 2
+    def _terms(self, plain: np.ndarray, scale: Any) -> np.ndarray:
+        """Return what each residual adds to the `Moments` at this f_scale, along a new first axis."""
+        z = (plain / scale) ** 2
         _, weight, curvature = (part.numpy() for part in self.rho(torch.from_numpy(z)))
         psi_slope = weight + 2 * z * curvature
         return np.stack([np.ones_like(z), weight, (weight * plain) ** 2, psi_slope, psi_slope**2])
 
+    def _smoothed_terms(self, plain: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        """Return the terms for residuals (k, m) whose noise has this deviation, (k,).
+
+        If f_scale is below the noise, the few residuals that the fit has driven to zero would make up the curvature.
+        So the terms are taken at the scale of the noise, and converted by the ratios that hold for normal noise.
+        """
+        scale = np.fmax(self.f_scale, deviation)[:, None]
+        log_scales, *log_means = self._gaussian_means
+        slope, square = (
+            np.exp(np.interp(np.log(self.f_scale / scale), log_scales, each) - each[-1]) for each in log_means
+        )
+        return self._terms(plain, scale) * np.stack([np.ones_like(slope), slope, square, slope, slope**2])
+
     @cached_property
     def _gaussian_means(self) -> np.ndarray:
-        # The grid is geometric, since f_scale may be far below the noise.
-        residuals = np.geomspace(1e-4 * min(self.f_scale, 1), 9, 4000)
-        density = residuals * np.exp(-(residuals**2) / 2)
-        return self._terms(residuals) @ density / density.sum()
+        """Tabulate the logarithms of f_scale up to 1, and of the means of psi' and psi^2 for standard normal noise."""
+        scales = np.geomspace(1e-9, 1, 46)
+        _, weight, psi_squared, _, _ = self._terms(_QUADRATURE[None], scales[:, None])
+        # By Stein's lemma, the mean of psi' is that of r psi, which does not cancel.
+        return np.log([scales, weight * _QUADRATURE**2 @ _QUADRATURE_WEIGHTS, psi_squared @ _QUADRATURE_WEIGHTS])
 
     def variance(self, moments: np.ndarray, parameters: Any, absolute_sigma: bool) -> np.ndarray:
         """Return the factor of (J^T W J)^-1 in the covariance (Huber, Robust Statistics, 1981, section 7.6)."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import bdtrc, ndtr, ndtri
 
 from methods.fitting.data import norms_of
-from methods.fitting.losses import Loss, PoissonLoss, RobustLoss
+from methods.fitting.losses import Loss, PoissonLoss, RobustLoss, robust_deviation
 from methods.fitting.state import FitState
 from methods.machinery.meter import to_numpy
 
@@ -19,8 +19,8 @@ STRICT_SCORE, MAX_SCORE = 2.0, 4.0
 CHANCE = 0.002
 """A set of right fits fails a test for the whole set with about this probability."""
 MIN_DEGREES_OF_FREEDOM = 5
-WINSOR_LIMIT = 3.7
-"""For a robust loss, residuals are cut off at this many times their median size, which is 2.5 standard deviations."""
+WINSOR_LIMIT = 2.5
+"""For a robust loss, the residuals are cut off at this many standard deviations."""
 MIN_SMOOTHNESS = 0.6
 """A model counts as smooth if the columns of its Jacobian have at least this mean autocorrelation."""
 MAX_UNEXPLAINED, MAX_UNEXPLAINED_AT_FLOOR = 0.5, 0.1
@@ -63,8 +63,8 @@ def _winsorised_sums(fit: FitState, rows: np.ndarray) -> np.ndarray:
     for block, near in fit.blocks(rows, fit.last_call):
         outputs, present = near.outputs(near.x, np.arange(len(block))), near.data.present
         residuals = outputs - to_numpy(near.data.weighted_target).reshape(outputs.shape)
-        limit = WINSOR_LIMIT * np.ma.median(np.ma.masked_where(~present | (residuals == 0), np.abs(residuals)), 1)
-        residuals = residuals.clip(-limit.filled(0)[:, None], limit.filled(0)[:, None])
+        limit = WINSOR_LIMIT * robust_deviation(residuals, present)[:, None]
+        residuals = residuals.clip(-limit, limit)
         squares = norms_of(residuals) ** 2
         explained = norms_of(outputs) ** 2 - outputs.sum(1) ** 2 / near.data.samples
         sums[:, block] = squares, (residuals[:, lag:] * residuals[:, :-lag]).sum(1) / squares, squares + explained

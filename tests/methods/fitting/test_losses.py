@@ -113,6 +113,8 @@ def test_poisson_with_no_background_and_with_no_counts():
     [
         *({"loss": loss, "f_scale": 0.1} for loss in ROBUST),
         {"loss": "huber", "f_scale": 0.02},
+        {"loss": "soft_l1", "f_scale": 5e-4},
+        {"loss": "huber", "f_scale": 0.1, "sigma": 0.05, "absolute_sigma": True},
         {"loss": "soft_l1", "f_scale": 1, "sigma": 0.05, "absolute_sigma": True},
         {"loss": "poisson"},
     ],
