@@ -7,7 +7,7 @@ import torch
 
 from methods.base import Method
 from methods.fitting.bounds import Box
-from methods.fitting.budget import allowance_for
+from methods.fitting.budget import allowance_for, allowance_for_descent
 from methods.fitting.data import Data
 from methods.fitting.model import Model
 from methods.fitting.noisy_descent import finish_noisy_fits
@@ -23,7 +23,7 @@ from methods.task import Task, meter_of
 
 DESCENT = GaussNewton(confine=True, max_iterations=500)
 """This local method goes on from points that are near a minimum already."""
-MAX_ESCAPES = 3
+MAX_DESCENTS = 3
 
 
 def confined(method: Method) -> Method:
@@ -47,8 +47,15 @@ class Fit(FitState):
     def run(self, seed: int) -> None:
         """Fit and judge. If this is interrupted, the state still holds the best points so far."""
         for attempt in attempts(self):
-            self._run_attempt(attempt, self.method, seed)
-            self._leave_saddles(attempt, seed)
+            changed, ran_out = self._run_method(attempt, seed)
+            if ran_out and self._needs_finishing:
+                changed = np.union1d(changed, self._descend(attempt, np.isfinite(self.loss)))
+            self._judge(changed, OUT_OF_CALLS if ran_out else STUCK)
+            unfinished = ~self.success & np.isfinite(self.loss) & (self._needs_finishing and not ran_out)
+            for _ in range(MAX_DESCENTS):
+                # A point where a gradient of zero hid a lower loss from the method is left by a descent too.
+                self._judge(self._descend(attempt, unfinished | self.escape.any(1)), OUT_OF_CALLS if ran_out else STUCK)
+                unfinished[:] = False
             if self.trained:
                 break
 
@@ -60,29 +67,42 @@ class Fit(FitState):
             loss[attempt.rows] = np.minimum(loss[attempt.rows], _best_losses(attempt, task))
         return loss
 
-    def _leave_saddles(self, attempt: Attempt, seed: int) -> None:
-        """Descend from beside the points where a gradient of zero hid a lower loss from the method."""
-        data_scale = np.broadcast_to(attempt.data_scale, len(attempt.rows))
-        for _ in range(MAX_ESCAPES):
-            escapes = self.escape[attempt.rows].any(1) & (self.calls_left > 0)
-            if not escapes.any():
-                return
-            rows = attempt.rows[escapes]
-            # A longer step than the verdict's gives a slope that a descent can follow.
-            ranges = ranges_around(self.box.rows(rows), self.x[rows] + 10 * self.escape[rows])
-            self.escape[rows] = 0
-            self._run_attempt(Attempt(rows, ranges, data_scale[escapes], 1), DESCENT, seed)
+    @property
+    def _needs_finishing(self) -> bool:
+        """Tell whether the method is the default one, whose search may leave too few calls for its last descent."""
+        method = self.method
+        return method.name == "auto" and getattr(method, "confine", False) and not getattr(method, "calls", None)
 
-    def _run_attempt(self, attempt: Attempt, method: Method, seed: int) -> None:
-        rows, hard_bounds = attempt.rows, getattr(method, "confine", False)
+    def _judge(self, rows: np.ndarray, failure: str) -> None:
+        if len(rows):
+            self.judge(rows, failure)
+            finish_noisy_fits(self, rows)
+
+    def _descend(self, attempt: Attempt, flags: np.ndarray) -> np.ndarray:
+        """Go on from the points of the attempt's flagged examples, and return those that have improved."""
+        selected = flags[attempt.rows] & (self.box.width > 0).any()
+        rows, data_scale = attempt.rows[selected], np.broadcast_to(attempt.data_scale, len(selected))[selected]
+        if not len(rows):
+            return rows
+        # A longer step than the verdict's gives a slope that a descent can follow.
+        ranges = ranges_around(self.box.rows(rows), self.x[rows] + 10 * self.escape[rows])
+        self.escape[rows] = 0
+        return self._run_method(Attempt(rows, ranges, data_scale, 1), 0, is_descent=True)[0]
+
+    def _run_method(self, attempt: Attempt, seed: int, is_descent: bool = False) -> tuple[np.ndarray, bool]:
+        """Run the method, or else `DESCENT`. Return the examples with new points, and whether the calls ran out."""
+        rows, method = attempt.rows, DESCENT if is_descent else self.method
         data = self.data if len(rows) == len(self.data) else self.data.rows(rows)
+        hard_bounds = getattr(method, "confine", False)
         scaled = Reparameterisation(self.model, data, attempt.ranges, attempt.data_scale, hard_bounds)
         if scaled.dimensions == 0:
-            self.judge(self.evaluate(rows), STUCK)
-            return
+            return self.evaluate(rows), False
 
         task = scaled.task(seed)
-        allowance = allowance_for(self, method, task, attempt.budget_share)
+        if is_descent:
+            allowance = allowance_for_descent(self, task)
+        else:
+            allowance = allowance_for(self, method, task, attempt.budget_share)
         scaled.limit(allowance.simulations, allowance.calls_per_gradient)
         self._running = attempt, task
         try:
@@ -95,11 +115,8 @@ class Fit(FitState):
             self._running = None
         if task.network is not None:
             self.trained = task, scaled
-
         # An example with no finite loss may have diverged, or may never have been simulated.
-        changed = np.union1d(rows[better], self.evaluate(rows[np.isinf(self.loss[rows])]))
-        self.judge(changed, OUT_OF_CALLS if allowance.is_used_up(task) else STUCK)
-        finish_noisy_fits(self, changed)
+        return np.union1d(rows[better], self.evaluate(rows[np.isinf(self.loss[rows])])), allowance.is_used_up(task)
 
 
 def _best_losses(attempt: Attempt, task: Task) -> np.ndarray:

@@ -79,7 +79,7 @@ class PartFit:
         # Data that were rounded for storage can be fitted no more exactly than that.
         exact = fit.exact | ((np.sqrt(2 * fit.loss) <= data.storage_eps * data.norms) & (fit.model.loss is None))
         exact |= ~(fit.box.width > 0).any(1)
-        only_noise = is_only_noise(statistics, noise_is_known(data.loss, self.part.absolute_sigma))
+        only_noise = fit.success & is_only_noise(statistics, noise_is_known(data.loss, self.part.absolute_sigma))
         found.statistics, found.confirmed = np.stack(statistics, 1), fit.success & exact
         separate = fit.local if isinstance(fit, SharedFit) else fit
         assert separate is not None

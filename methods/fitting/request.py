@@ -99,7 +99,8 @@ class Solution:
     def _confirm_by_residuals(self) -> None:
         """Judge the residuals of all parts together. The whole set tells its noise level better than a part does."""
         outcome, is_known = self.outcome, noise_is_known(self.request.dataset.loss, self.request.absolute_sigma)
-        outcome.confirmed |= is_only_noise(ResidualStatistics(*outcome.statistics.T), is_known) & ~outcome.refuted
+        only_noise = is_only_noise(ResidualStatistics(*outcome.statistics.T), is_known)
+        outcome.confirmed |= only_noise & outcome.success & ~outcome.refuted
 
     def covariance(self) -> np.ndarray:
         if self.outcome.covariance is None:

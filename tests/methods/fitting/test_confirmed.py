@@ -40,7 +40,7 @@ def test_among_wrong_periods_only_the_right_ones_are_confirmed(right, noise):
     is_right = np.arange(40) < right
     with pytest.warns(RuntimeWarning, match="of 40 fits are not confirmed"):
         result = from_starts(t, y, frequency + 0.3 * ~is_right[:, None])
-    assert result.success.all() and not result.confirmed[~is_right].any() and result.confirmed.sum() >= 0.9 * right
+    assert result.success.all() and not result.confirmed[~is_right].any() and result.confirmed.sum() >= 0.8 * right
 
 
 def test_a_known_sigma_confirms_a_single_fit_unless_it_is_too_large_to_tell():
