@@ -97,7 +97,8 @@ def is_only_noise(statistics: ResidualStatistics, is_known: bool) -> np.ndarray:
     level = 1.0 if is_known else _noise_floor(variance, freedom, eligible)
     excess = _chi_squared_score(variance / level, freedom)
     score = np.where(is_smooth, (excess + correlation) / np.sqrt(2), excess)  # Stouffer's method
-    at_level = eligible & (score <= _score_limit(score)) & (np.abs(excess) <= MAX_SCORE)
+    # Gross misfits cannot be taken for noise, so only near misses call for the strict limit.
+    at_level = eligible & (score <= _score_limit(score[score <= 2 * MAX_SCORE])) & (np.abs(excess) <= MAX_SCORE)
 
     # Among many misfits some look white by chance. There the level decides, unless each example has its own.
     has_own_levels = 2 * (at_level & by_correlation).sum() < by_correlation.sum() >= np.isfinite(correlation).sum() / 2
@@ -137,6 +138,6 @@ def _noise_floor(variance: np.ndarray, freedom: np.ndarray, eligible: np.ndarray
     own, width = scores(level), (1 + HIGH_SCORE * np.sqrt(2 / freedom)) ** 2
     inside, above = ((eligible & flags).sum() for flags in (own <= 3, (own > 3) & (scores(level * width) <= 3)))
     lower_half = own[(own < 0) & (own > -MAX_SCORE)]
-    is_narrow = (lower_half**2).sum() <= max(chdtri(len(lower_half), 0.01), 1.3 * len(lower_half))
+    is_narrow = (lower_half**2).sum() <= np.fmax(chdtri(len(lower_half), 0.01), 1.3 * len(lower_half))
     is_lowest = (own <= -MAX_SCORE).sum() <= 0.01 * count
     return level if is_narrow and is_lowest and inside - above >= 1.5 * np.sqrt(inside + above) else np.nan

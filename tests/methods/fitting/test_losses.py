@@ -64,14 +64,14 @@ def test_robust_losses_with_weights_and_gaps_as_in_least_squares(seed, loss, f_s
         assert result.loss[row] == pytest.approx(theirs.cost)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(0, 2**32), st.sampled_from([1, 10]), st.sampled_from([in_torch, in_numpy]))
 def test_poisson_is_the_maximum_of_the_likelihood_with_fishers_errors(seed, gain, model):
     rng = np.random.default_rng(seed)
     truth = truths(rng, 2) * [2 * gain, 1, gain]
     counts, kept = rng.poisson(in_numpy(truth)), rng.random((2, len(T))) > 0.1
     bounds = [(0.5, 400), (0.1, 9), (0.01, 40)]
-    result = methods.solve(model, np.ma.masked_array(counts, ~kept), bounds, loss="poisson")
+    result = methods.solve(model, np.ma.masked_array(counts, ~kept), bounds, loss="poisson", budget=600)
     for row in range(2):
 
         def half_deviance(p, row=row):

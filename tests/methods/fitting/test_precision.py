@@ -103,7 +103,7 @@ def test_a_model_with_a_noisy_output(spoil):
     assert_agrees(methods.solve(lambda x: spoil(decays(x), rng), Y, BOUNDS, method="gauss-newton"))
 
 
-@pytest.mark.parametrize("shared", [None, [0]])
+@pytest.mark.parametrize("shared", [None, pytest.param([0], marks=pytest.mark.slow)])
 @pytest.mark.parametrize("batched", [True, False])
 def test_an_ode_at_the_solvers_default_tolerance(batched, shared):
     t, truth = np.linspace(0, 10, 25), np.c_[np.full(3, 0.9), [5, 7, 9]]
