@@ -22,7 +22,7 @@ def note(dispatcher):
     reached.add((code.co_filename, code.co_qualname.replace("<locals>.", "")))
 
 
-class Callees(event.Hook):
+class Callees(event.Listener):
     depth = 0
 
     def on_start(self, compilation):
