@@ -27,7 +27,7 @@ class Parameter:
     name : str
         The name that tables and figures show.
     low, high : float
-        The range in which the true values lie, in physical units. It is not a constraint: a method may leave it.
+        The range of the true values, in physical units. A method may leave it, unless the problem has `confine`.
     start : float, optional
         The value from which methods start. The default is the middle of the range.
 
@@ -187,6 +187,12 @@ class Problem(ABC):
         The loss that counts as solved if the examples have no truth.
     judged_by : {"loss", "error"}, default "loss"
         What ranks the methods. "error" is the distance from the truth, for problems whose lowest loss fits noise.
+    solved_by : {"descent", "truth"}, default "descent"
+        Which loss counts as solved: the one that a descent reaches from the true parameters, or the one at them.
+        "truth" suits noisy targets, whose many minima near the truth differ only in how they fit the noise.
+    confine : bool, default False
+        Whether the ranges are hard bounds for every method. A point outside them is then replaced by the nearest one
+        within, both when it is simulated and when it is returned.
 
     Examples
     --------
@@ -215,6 +221,8 @@ class Problem(ABC):
     gpu_from: ClassVar[int | None] = None
     attainable_loss: ClassVar[float | None] = None
     judged_by: ClassVar[Literal["loss", "error"]] = "loss"
+    solved_by: ClassVar[Literal["descent", "truth"]] = "descent"
+    confine: ClassVar[bool] = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -16,6 +16,9 @@ PROBLEMS: Registry[Problem] = Registry(
         "seismic": "problems.seismic:Seismic",
         "lorenz96": "problems.lorenz96.problem:Lorenz96",
         "ivim": "problems.ivim:IVIM",
+        "orbits": "problems.orbits:Orbits",
+        "reflectivity": "problems.xray.reflectivity:Reflectivity",
+        "xrr-films": "problems.xray.films:XRRFilms",
     },
     reserved=5,
 )

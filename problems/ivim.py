@@ -28,6 +28,8 @@ class IVIM(BatchedPairs):
     ----------
     snr : float, default 15
         The signal-to-noise ratio. The hidden noise has a standard deviation of 1 / snr.
+    confine : bool, default False
+        Whether the ranges are hard bounds for every method.
     """
 
     name = "ivim"
@@ -42,6 +44,7 @@ class IVIM(BatchedPairs):
     gpu_chunk_size = 2**16
 
     snr: PositiveFloat = 15.0
+    confine: bool = False  # type: ignore[misc]
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)

@@ -30,3 +30,19 @@ class Staged(ABC):
     @abstractmethod
     def paths(self, x: np.ndarray, example: Examples) -> list[np.ndarray]:
         """Return the paths that the parameters x (d,) produce in one example, each as points (k, 2)."""
+
+
+class Curve(NamedTuple):
+    """A target as values against the places at which they were measured, each of shape (m,)."""
+
+    place_label: str
+    value_label: str
+    places: np.ndarray
+    values: np.ndarray
+
+
+class Sampled(ABC):
+    """A problem whose target is a curve over a physical axis."""
+
+    @abstractmethod
+    def target_curve(self, example: Examples) -> Curve: ...

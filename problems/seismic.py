@@ -11,10 +11,11 @@ from pydantic import Field, NonNegativeInt
 from torch import Tensor
 from torch.nn.functional import pad
 
-from problems.base import BatchedPairs, Context, Parameter
+from problems.base import Context, Parameter
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
 from problems.support.constants import constant
+from problems.support.noise import NoisyProblem
 
 DEPTH = 1.6
 """The total thickness of the layers, in km. The half-space below has the last layer's speed."""
@@ -28,7 +29,7 @@ _SOURCE = (_HERTZ >= 4) * (_HERTZ / 12) ** 2 * np.exp(-((_HERTZ / 12) ** 2) - 0.
 
 
 @dataclass(frozen=True)
-class Seismic(BatchedPairs, Profiled):
+class Seismic(NoisyProblem, Profiled):
     """Recover the speeds of a layered earth from its echo: descents lock on to the wrong cycle.
 
     The wave arrives at normal incidence, and multiple reflections are included. For f = 0.5, 1, ..., 40 Hz and
@@ -47,9 +48,14 @@ class Seismic(BatchedPairs, Profiled):
         The number of layer boundaries at which the true speed changes. It is capped at layers - 1.
     engine : {"fast", "torch"}, default "fast"
         "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    noise : float, default 0
+        The standard deviation of the hidden white noise on the targets.
+    confine : bool, default False
+        Whether the ranges are hard bounds for every method.
     """
 
     name = "seismic"
+    output_shape = (SAMPLES,)
     gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 32

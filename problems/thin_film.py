@@ -10,10 +10,11 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from problems.base import BatchedPairs, Context, Parameter
+from problems.base import Context, Parameter
 from problems.layers.reflection import Band, Engine, reflection
 from problems.pictures import Axes, Profiled
 from problems.support.constants import constant
+from problems.support.noise import NoisyProblem
 
 AIR, FILMS, GLASS = 1.0, (2.35, 1.46), 1.52
 THINNEST, THICKEST = 20.0, 200.0
@@ -22,7 +23,7 @@ BAND = Band(first=complex(2 * math.pi / 800), step=2 * math.pi * (1 / 400 - 1 / 
 
 
 @dataclass(frozen=True)
-class ThinFilm(BatchedPairs, Profiled):
+class ThinFilm(NoisyProblem, Profiled):
     """Recover a coating from its reflectance spectrum: the phase is lost, and local minima abound.
 
     The unknowns are the thicknesses of lossless films on glass, whose refractive indices n alternate. Air has n_0 = 1.
@@ -39,9 +40,14 @@ class ThinFilm(BatchedPairs, Profiled):
         The number of films, and so of parameters.
     engine : {"fast", "torch"}, default "fast"
         "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    noise : float, default 0
+        The standard deviation of the hidden white noise on the targets.
+    confine : bool, default False
+        Whether the ranges are hard bounds for every method.
     """
 
     name = "thin-film"
+    output_shape = (BAND.size,)
     gpu_from = 2048
 
     layers: Annotated[int, Field(ge=1, le=1000)] = 10

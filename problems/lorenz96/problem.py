@@ -9,8 +9,9 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from problems.base import BatchedPairs, Context, Parameter
+from problems.base import Context, Parameter
 from problems.pictures import Axes, Profiled
+from problems.support.noise import NoisyProblem
 
 FORCING, DT = 8.0, 0.05
 OBSERVATIONS, STEPS_BETWEEN = 10, 2
@@ -19,7 +20,7 @@ SPIN_UP = 100
 
 
 @dataclass(frozen=True)
-class Lorenz96(BatchedPairs, Profiled):
+class Lorenz96(NoisyProblem, Profiled):
     """Recover a chaotic state from sparse observations, as in weather forecasting.
 
     The unknowns are the initial values at the sites k of a ring::
@@ -37,6 +38,10 @@ class Lorenz96(BatchedPairs, Profiled):
         The spacing of the observed sites, the first of which is site 0.
     engine : {"fast", "torch"}, default "fast"
         "torch" is the definition. "fast" is a compiled kernel on the CPU, and torch on any other device.
+    noise : float, default 0
+        The standard deviation of the hidden white noise on the targets.
+    confine : bool, default False
+        Whether the ranges are hard bounds for every method.
     """
 
     name = "lorenz96"
@@ -53,6 +58,10 @@ class Lorenz96(BatchedPairs, Profiled):
     @property
     def gpu_chunk_size(self) -> int:  # type: ignore[override]
         return 2**20 // self.sites  # 1 kB for each example and site
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return OBSERVATIONS, len(range(0, self.sites, self.every))
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)

@@ -12,7 +12,7 @@ CLOSED_FORM = ["wave-packet", "billiards", "robotic-arm"]
 
 
 @pytest.mark.parametrize("name", problems.names())
-def test_an_example_depends_on_its_seed_and_index_alone(name):
+def test_an_example_depends_on_its_seed_and_index_alone(name, beside_xrr_file):
     problem = problems.get(name)
     few, many, other = problem.sample(2, 0), problem.sample(5, 0), problem.sample(2, 1)
 
