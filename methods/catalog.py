@@ -25,6 +25,8 @@ METHODS: Registry[Method] = Registry(
         "gauss-newton": "methods.gauss_newton:GaussNewton",
         "bfgs-tanh": "methods.bfgs_tanh:TanhBFGS",
         "bfgs-sequential": "methods.bfgs_sequential:SequentialBFGS",
+        "multistart-gauss-newton": "methods.multistart_gauss_newton:MultistartGaussNewton",
+        "flow": "methods.flow:NeuralPosterior",
     },
     reserved=10,
 )

@@ -1,23 +1,26 @@
 """Joint parameterized optimization: one network, trained through the simulator on all examples at once."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Annotated, Literal
 
 import torch
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
-from methods.networks.training_data import adam, gradient_step
-from methods.task import Task
+from methods.networks.training_data import adam, gradient_step, training_set
+from methods.task import Task, calls_per_example
+from problems.base import Context
 
 Reduction = Literal["clip", "sum", "vote"]
 
 LEARNING_RATES = (1e-2, 1e-3, 1e-4, 1e-5)
 PROBE_STEPS = 40
 """Each learning rate is tried for this many steps before it is accepted or rejected."""
+PRETRAINING_RATE = 1e-3
 MAX_GRADIENT = 1e12
 """Gradients are clamped to this multiple of the first step's, so that Adam's float32 squares cannot overflow."""
 
@@ -55,6 +58,11 @@ class JPO(InverseMethod):
         The percentile of the norms at which "clip" caps them.
     examples_per_network : int, optional
         The number of examples that share one network. The default is all of them.
+    pretrain : int, default 0
+        The number of Adam steps on pairs from the prior, as in `supervised`, before the network meets the simulator.
+    training_examples : int, optional
+        The number of those pairs. The default is a quarter of the budget, or 256 per example without one. They never
+        take more than half of a budget.
     """
 
     name = "jpo"
@@ -64,24 +72,40 @@ class JPO(InverseMethod):
     reduction: Reduction = "clip"
     percentile: Annotated[float, Field(ge=0, le=100)] = 90.0
     examples_per_network: PositiveInt | None = None
+    pretrain: NonNegativeInt = 0
+    training_examples: PositiveInt | None = None
+
+    def warm_up(self, task: Task) -> None:
+        InverseMethod.warm_up(replace(self, pretrain=0), task)
 
     def solve(self, task: Task) -> Tensor:
         probe = min(PROBE_STEPS, self.iterations)
+        new_network = self._pretrained(task).for_examples if self.pretrain else partial(InverseNetwork, self, task)
         with task.phase("training"):
             for rate in LEARNING_RATES if self.learning_rate == "auto" else (self.learning_rate,):
-                steps = self._train(task, rate)
+                steps = self._train(task, rate, new_network)
                 if _loss_decreased(torch.stack(list(islice(steps, probe)))):
                     break
             for _ in islice(steps, self.iterations - probe):
                 pass
         return task.best_x
 
-    def _train(self, task: Task, learning_rate: float) -> Iterator[Tensor]:
+    def _pretrained(self, task: Task) -> InverseNetwork:
+        count = self.training_examples or task.n * calls_per_example(task, share=0.25, otherwise=256)
+        pairs = training_set(task, count, share=0.5)
+        with task.phase("pretraining"):
+            network = InverseNetwork(self, task, pairs.context, pairs.target)
+            network.regress(task, pairs.x, self.pretrain, PRETRAINING_RATE)
+        return network
+
+    def _train(
+        self, task: Task, learning_rate: float, new_network: Callable[[Context, Tensor], InverseNetwork]
+    ) -> Iterator[Tensor]:
         """Train new networks without end, and yield the losses (n,) that each step started from."""
         size = self.examples_per_network or task.n
         groups = [slice(first, first + size) for first in range(0, task.n, size)]
         networks = [
-            InverseNetwork(self, task, {name: value[rows] for name, value in task.context.items()}, task.target[rows])
+            new_network({name: value[rows] for name, value in task.context.items()}, task.target[rows])
             for rows in groups
         ]
         task.network, scales = networks[0], [0.0] * len(groups)

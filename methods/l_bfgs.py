@@ -1,5 +1,6 @@
 """SciPy's L-BFGS-B on each example, in the unit cube of the ranges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,9 +37,13 @@ class LBFGS(Method):
     max_iterations: PositiveInt = 15_000
 
     def solve(self, task: Task) -> Tensor:
-        eps = torch.finfo(task.low.dtype).eps
-        bundle(task, lambda example: self._minimize(example, eps))
+        self.descend(task)
         return task.best_x
+
+    def descend(self, task: Task, start: Tensor | None = None, index: Sequence[int] | None = None) -> Tensor:
+        """Run L-BFGS-B from `start` (k, d) on the examples in `index`, and return its end points (k, d)."""
+        eps = torch.finfo(task.low.dtype).eps
+        return bundle(task, lambda example: self._minimize(example, eps), start=start, index=index)
 
     def _minimize(self, example: Example, eps: float) -> np.ndarray:
         width = example.high - example.low

@@ -1,68 +1,31 @@
-"""Amortised inference: a network learns the posterior from pairs, and the simulator picks among its samples."""
+"""Amortised inference with a mixture density network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveInt
 from torch import Tensor
 
-from methods.base import Method
-from methods.networks.mixture import Mixture, flattened, most_pairs
-from methods.networks.training_data import training_set
-from methods.task import Task, calls_per_example
+from methods.networks.amortised import AmortisedMethod
+from methods.networks.mixture import Mixture
+from methods.task import Task
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureDensity(Method):
+class MixtureDensity(AmortisedMethod):
     """A mixture density network, trained on pairs from the prior; the best of its samples is the fit.
+
+    It also has the options of `AmortisedMethod` (`refine`, `training_examples`, `iterations`, `learning_rate`, `width`,
+    `samples`, `spread`).
 
     Parameters
     ----------
-    refine : bool, default True
-        Whether BFGS refines the result.
-    training_examples : int, optional
-        The number of pairs. The default is half of the budget, or 256 per example without one, and at most 262,144.
-    iterations : int, optional
-        The number of Adam steps. The default is 20 times the square root of the number of pairs.
-    learning_rate : float, default 0.004
-        Adam's peak learning rate.
-    width : int, default 128
-        The width of the hidden layers.
     components : int, optional
         The number of Gaussians. The default is 240 / d, kept between 2 and 24.
-    samples : int, optional
-        The points that are simulated for each example. The default is a fifth of the budget, or 64 without one.
-    spread : float, default 0.5
-        The factor on each Gaussian's deviations when sampling.
     """
 
     name = "mixture-density"
-    gpu_from = 128
 
-    refine: bool = True
-    training_examples: PositiveInt | None = None
-    iterations: PositiveInt | None = None
-    learning_rate: PositiveFloat = 4e-3
-    width: PositiveInt = 128
     components: PositiveInt | None = None
-    samples: PositiveInt | None = None
-    spread: PositiveFloat = 0.5
 
-    def warm_up(self, task: Task) -> None:
-        replace(self, training_examples=2, iterations=1, samples=1).solve(task)
-
-    def solve(self, task: Task) -> Tensor:
-        observed = flattened(task.context, task.target)
-        samples = self.samples or calls_per_example(task, share=0.2, otherwise=64)
-        affordable = task.n * calls_per_example(task, share=0.5, otherwise=256)
-        pairs = training_set(task, self.training_examples or min(affordable, most_pairs(observed)))
-        with task.phase("training"):
-            task.network = network = Mixture(
-                task, flattened(pairs.context, pairs.target), pairs.x, self.width, self.components
-            )
-            for _ in network.train(self.iterations or round(20 * len(pairs.x) ** 0.5), self.learning_rate):
-                task.record(lambda: network.predict(task.context, task.target))
-        task.loss(network.predict(task.context, task.target))
-        for first in range(1, samples, 16):
-            for x in network.samples(observed, min(16, samples - first), self.spread):
-                task.loss(x)
-        return task.best_x
+    def network(self, task: Task, observed: Tensor, x: Tensor) -> Mixture:
+        return Mixture(task, observed, x, self.width, self.components)

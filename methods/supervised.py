@@ -6,7 +6,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from methods.networks.inverse import InverseMethod, InverseNetwork
-from methods.networks.training_data import Share, adam, batches, gradient_step, training_set
+from methods.networks.training_data import Share, training_set
 from methods.task import Task
 
 
@@ -38,10 +38,5 @@ class Supervised(InverseMethod):
         pairs = training_set(task, self.training_examples, self.training_share)
         with task.phase("training"):
             task.network = network = InverseNetwork(self, task, pairs.context, pairs.target)
-            optimizer = adam(network.module, self.learning_rate)
-            for fields, scalars, x in batches(task, (*network.training_inputs, pairs.x), self.iterations):
-                task.record(lambda: network.predict(task.context, task.target, rough=True))
-                # Errors are scaled by the ranges, or the parameter with the largest values would dominate.
-                error = (network((fields, scalars), network.typical_start) - x) / (task.high - task.low)
-                gradient_step(optimizer, error.square().sum())
+            network.regress(task, pairs.x, self.iterations, self.learning_rate)
             return network.predict(task.context, task.target)

@@ -6,7 +6,8 @@ import torch
 from methods.auto.selection import Strategy
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
-from methods.networks.mixture import Mixture, flattened, most_pairs
+from methods.networks.mixture import Mixture
+from methods.networks.posterior import flattened, most_pairs
 from methods.networks.training_data import training_set
 from methods.task import Task
 

@@ -9,17 +9,17 @@ from methods.descent.differences import difference_quotients
 from methods.descent.transform import Transform, spans_decades
 from methods.machinery.meter import to_numpy
 from methods.machinery.objective import OtherLoss
-from methods.task import Task
+from methods.task import Task, meter_of
 
 JACOBIAN_ENTRIES = 2**18
 """At most this many Jacobian entries are held at once, so that they stay in the processor's cache."""
 
 
 class ScaledTask:
-    """Evaluates row k of `u` on example `index[k]`. If `confined`, the ranges are hard bounds."""
+    """Evaluates row k of `u` on example `index[k]`. The ranges are hard bounds if `confined`, or the problem's are."""
 
     def __init__(self, task: Task, confined: bool) -> None:
-        self.task, self.confined = task, confined
+        self.task, self.confined = task, confined or meter_of(task).objective.problem.confine
         self.low, self.high = to_numpy(task.low), to_numpy(task.high)
         self.eps = torch.finfo(task.low.dtype).eps
         self.rng = np.random.default_rng(task.draw_seed())
@@ -34,6 +34,16 @@ class ScaledTask:
 
     def loss(self, u: np.ndarray, index: np.ndarray) -> np.ndarray:
         return to_numpy(self.task.loss(self.to_physical(u), index))
+
+    def incumbents(self, index: np.ndarray) -> np.ndarray:
+        """Return the best point so far of each of these examples."""
+        return self.to_unit(to_numpy(self.task.best_x)[index])
+
+    def best_of(self, candidates: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """Evaluate c candidates (c, k, d) for each of k examples, and return those with the lowest loss (k, d)."""
+        count, rows, d = candidates.shape
+        losses = self.loss(candidates.reshape(-1, d), np.tile(index, count)).reshape(count, rows)
+        return candidates[losses.argmin(0), np.arange(rows)]
 
     def loss_and_gradient(
         self, u: np.ndarray, index: np.ndarray, objective: OtherLoss | None = None

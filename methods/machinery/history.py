@@ -52,7 +52,7 @@ class History:
         self.latest_loss, self.best_loss, self._curve_best = np.full((3, len(start)), np.inf)
         self.checkpoints: list[Checkpoint] = []
         self._seen = np.zeros(len(start), dtype=bool)
-        self._step = 0
+        self._step = self.diverged_calls = 0
         self.keeps_curves = True
         self.improvements: Improvements | None = None
         self.begin_stage("fit")
@@ -75,6 +75,7 @@ class History:
 
     def record_evaluations(self, x: np.ndarray, loss: np.ndarray, index: np.ndarray, calls: int) -> None:
         """Record points that the method simulated, after `calls` earlier calls. They can become its best points."""
+        self.diverged_calls += int(np.count_nonzero(loss == np.inf))
         rows = lowest_rows(index, loss)
         x, loss, index = x[rows], loss[rows], index[rows]
         self.record_estimates(x, loss, index)

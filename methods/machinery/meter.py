@@ -37,6 +37,8 @@ class Meter:
     def __init__(self, objective: Objective, start: Tensor, allowed: float = math.inf) -> None:
         self.objective, self._history, self.clock = objective, History(to_numpy(start)), Clock(start.device)
         self.calls = self.gradient_calls = 0
+        self.nonfinite_gradients: Tensor | int = 0
+        """This count stays on the simulator's device, since reading it from a GPU would synchronise."""
         self.calls_per_gradient = 1
         """A point whose gradient comes from finite differences may be made to cost more than one call."""
         self._allowed = allowed
@@ -83,8 +85,10 @@ class Meter:
                 self.evaluate(x[:affordable], rows[:affordable], extra)
             self.charge(int(self.calls_left))  # calls that buy no gradient would keep a method's loop going
             raise OutOfCalls
-        result = self.objective.evaluate(x, None if index is None else torch.tensor(rows, device=x.device), extra)
-        self._record(x, result.loss, rows)
+        selection = None if index is None else torch.tensor(rows, device=x.device)
+        result, nonfinite_gradients = self.objective.evaluate_and_count(x, selection, extra)
+        self.nonfinite_gradients += nonfinite_gradients
+        self._record(self.objective.project(x), result.loss, rows)
         self.charge(cost * len(x), has_gradient(extra))
         if self.advance():
             self.history.checkpoint(self.calls, self.clock.read())

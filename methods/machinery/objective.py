@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from problems.base import Context, Problem
+from problems.support.constants import constant
 
 OtherLoss = Callable[[Tensor, Tensor], Tensor]
 Extra = Literal["gradient", "output"] | OtherLoss | None
@@ -30,11 +31,21 @@ class Objective:
     context: Context
     target: Tensor
 
+    def project(self, x: Tensor) -> Tensor:
+        """Return the nearest points within the ranges if those are hard bounds, and otherwise x."""
+        if not self.problem.confine:
+            return x
+        return x.clamp(*constant(list(zip(*((p.low, p.high) for p in self.problem.parameters), strict=True)), x))
+
     def evaluate(self, x: Tensor, index: Tensor | None = None, extra: Extra = None) -> Evaluation:
         """Return the loss of row k of x on example index[k].
 
         A loss that is not finite becomes +inf. Its gradient becomes zero, as does any that is not finite.
         """
+        return self.evaluate_and_count(x, index, extra)[0]
+
+    def evaluate_and_count(self, x: Tensor, index: Tensor | None, extra: Extra) -> tuple[Evaluation, Tensor | int]:
+        """Also return the number of rows that have a finite loss and no finite gradient."""
         size = (None if x.is_cpu else self.problem.gpu_chunk_size) or self.problem.chunk_size
         chunks = [
             self._chunk(x[first : first + size], slice(first, first + size), index, extra)
@@ -42,15 +53,17 @@ class Objective:
         ]
         loss, extras = chunks[0] if len(chunks) == 1 else map(torch.cat, zip(*chunks, strict=True))
         usable = loss.isfinite() & x.isfinite().all(1)
-        if has_gradient(extra):
-            extras = torch.where((usable & extras.isfinite().all(1))[:, None], extras, 0.0)
-        return Evaluation(torch.where(usable, loss, torch.inf), extras)
+        loss = torch.where(usable, loss, torch.inf)
+        if not has_gradient(extra):
+            return Evaluation(loss, extras), 0
+        differentiable = usable & extras.isfinite().all(1)
+        return Evaluation(loss, torch.where(differentiable[:, None], extras, 0.0)), (usable ^ differentiable).sum()
 
     def _chunk(self, x: Tensor, part: slice, index: Tensor | None, extra: Extra) -> Evaluation:
         rows = part if index is None else index[part]
         x = x.detach().requires_grad_(has_gradient(extra))
         with torch.set_grad_enabled(has_gradient(extra)):
-            output = self.problem.forward(x, {key: value[rows] for key, value in self.context.items()})
+            output = self.problem.forward(self.project(x), {key: value[rows] for key, value in self.context.items()})
             loss = self.problem.loss(output, self.target[rows])
             if loss.shape != (len(x),):
                 raise ValueError(

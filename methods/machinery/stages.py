@@ -1,4 +1,4 @@
-"""The two stages of a run within its budget: the method's fit, then the refinement by BFGS."""
+"""The two stages of a run within its budget: the method's fit, then the refinement."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,9 @@ from methods.task import Task, meter_of
 REFINEMENT_CALLS = 40
 """This many calls per example are reserved for the refinement, but never more than half of the budget."""
 
+Refinement = Callable[[Task, Tensor], Tensor]
+"""A refinement goes on from a method's points (n, d), and returns better ones."""
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -33,13 +36,20 @@ class Outcome:
     forward_calls: int
     gradient_calls: int
     refine_calls: int
+    diverged_calls: int
+    nonfinite_gradients: int
+    refined: bool
     exhausted: bool
     checkpoints: list[Checkpoint]
 
 
-def run_stages(method: Method, task: Task) -> Outcome:
-    """Run both stages on a fresh task, and measure everything that a benchmark records."""
+def run_stages(method: Method, task: Task, refinement: Refinement | None = None) -> Outcome:
+    """Run both stages on a fresh task, and measure everything that a benchmark records.
+
+    A given `refinement` always runs. Otherwise BFGS does, if the method asks for it.
+    """
     meter = meter_of(task)
+    refine = refinement or (BFGS().descend if method.refine else None)
     clock = meter.clock = Clock(task.low.device)
 
     def score(x: Tensor) -> Tensor:
@@ -52,11 +62,12 @@ def run_stages(method: Method, task: Task) -> Outcome:
     fit_loss = score(fit_x)
 
     x, loss, refine_seconds = fit_x, fit_loss, 0.0
-    if method.refine:
+    if refine:
         meter.history.begin_stage("refine")
         began = clock.read()
-        x, cut_short = _run_limited(task, math.inf, lambda: BFGS().descend(task, fit_x))
-        refine_seconds, exhausted = clock.read() - began, exhausted or cut_short
+        x, cut_short = _run_limited(task, math.inf, lambda: refine(task, fit_x))
+        # A given refinement is meant to use up the budget, which therefore does not cut it short.
+        refine_seconds, exhausted = clock.read() - began, exhausted or (cut_short and not refinement)
         with clock.paused():
             # The budget may have ended before the refinement evaluated its start.
             improved = meter.objective.evaluate(x).loss < fit_loss
@@ -75,6 +86,9 @@ def run_stages(method: Method, task: Task) -> Outcome:
         forward_calls=task.calls,
         gradient_calls=meter.gradient_calls,
         refine_calls=task.calls - fit_calls,
+        diverged_calls=meter.history.diverged_calls,
+        nonfinite_gradients=int(meter.nonfinite_gradients),
+        refined=refine is not None,
         exhausted=exhausted,
         checkpoints=meter.history.checkpoints,
     )
@@ -109,7 +123,7 @@ def _fit(method: Method, task: Task) -> tuple[Tensor, bool]:
 def _run_limited(task: Task, calls: float, stage: Callable[[], Tensor]) -> tuple[Tensor, bool]:
     """Return the stage's points and False, or the best points so far and True if it runs out of calls."""
     with suppress(OutOfCalls), task.limit(calls):
-        return stage(), False
+        return meter_of(task).objective.project(stage()), False
     return task.best_x, True
 
 

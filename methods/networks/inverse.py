@@ -1,6 +1,7 @@
 """The network from observations to parameters that JPO and supervised training share."""
 
 import math
+from copy import copy, deepcopy
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from methods.networks.base import NetworkMethod
 from methods.networks.features import Features, grid_of
 from methods.networks.layers import in_batches, recalibrate_batch_norm
+from methods.networks.training_data import adam, batches, gradient_step
 from methods.task import Task
 from problems.base import Context
 from problems.support.options import unknown
@@ -60,6 +62,22 @@ class InverseNetwork:
         offset = ((start - self._mid) / self._half).clamp(-0.99, 0.99).atanh()
         return self._mid + self._half * torch.tanh(self._scale * self.module(*inputs).to(start) + offset)
 
+    def regress(self, task: Task, x: Tensor, steps: int, learning_rate: float) -> None:
+        """Train with Adam on the squared error from `x` (k, d), the true parameters of the training data."""
+        optimizer = adam(self.module, learning_rate)
+        for fields, scalars, truth in batches(task, (*self.training_inputs, x), steps):
+            task.record(lambda: self.predict(task.context, task.target, rough=True))
+            # Errors are scaled by the ranges, or the parameter with the largest values would dominate.
+            error = (self((fields, scalars), self.typical_start) - truth) / (task.high - task.low)
+            gradient_step(optimizer, error.square().sum())
+
+    def for_examples(self, context: Context, target: Tensor) -> "InverseNetwork":
+        """Return a copy with the same weights and input scaling, whose training data are these examples."""
+        network = copy(self)
+        network.module = deepcopy(self.module)
+        network.training_inputs = self._features(self._observed(context, target))
+        return network
+
     def predict(self, context: Context, target: Tensor, start: Tensor | None = None, *, rough: bool = False) -> Tensor:
         """Return points (k, d) for any examples. An example's point does not depend on the others in the batch.
 
@@ -69,8 +87,8 @@ class InverseNetwork:
         recalibrate_batch_norm(self.module, *calibration)
         starts = (self.typical_start if start is None else start).expand(len(target), -1)
         with torch.no_grad():
-            batches = in_batches(starts, *self._observed(context, target))
-            x = torch.cat([self(self._features(observed), origin) for origin, *observed in batches])
+            parts = in_batches(starts, *self._observed(context, target))
+            x = torch.cat([self(self._features(observed), origin) for origin, *observed in parts])
         self.module.train()
         return x
 

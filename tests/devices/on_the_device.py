@@ -35,6 +35,9 @@ def waits(action):
     return tally["waits"] - before
 
 
+pytestmark = pytest.mark.usefixtures("beside_xrr_file")
+
+
 @pytest.fixture(autouse=True)
 def short_lorenz(monkeypatch):
     monkeypatch.setattr("problems.lorenz96.problem.OBSERVATIONS", 2)

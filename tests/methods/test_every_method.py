@@ -4,7 +4,7 @@ import torch
 import methods
 import problems
 
-NETWORKS = ["jpo", "supervised", "neural-adjoint", "jpo-fallback", "mixture-density"]
+NETWORKS = ["jpo", "supervised", "neural-adjoint", "jpo-fallback", "mixture-density", "flow"]
 
 
 def brief(name):
@@ -13,7 +13,7 @@ def brief(name):
 
 @pytest.mark.parametrize("problem", problems.names())
 @pytest.mark.parametrize("name", methods.names())
-def test_runs_on_every_problem_with_one_example(run, problem, name):
+def test_runs_on_every_problem_with_one_example(run, problem, name, beside_xrr_file):
     outcome, task, _ = run(problem, name, 1, budget=12, **brief(name))
     assert outcome.x.shape == (1, task.d) and outcome.x.isfinite().all()
     assert outcome.loss <= outcome.fit_loss

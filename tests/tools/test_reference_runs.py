@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[2]
 EXCEPTIONS = {
     "problems/*:*.paths": "It draws a picture.",
     "problems/*:*.profile_axes": "It draws a picture.",
+    "problems/*:*.target_curve": "It draws a picture.",
     "problems/*:*.gpu_from": "It chooses a device.",
     "problems/*:*.gpu_chunk_size": "It runs only on a GPU.",
     "problems/*:_uploaded": "It runs only on a GPU.",
@@ -24,6 +25,8 @@ EXCEPTIONS = {
     "methods/fitting/*:Solution.lose": "It runs only if a worker's process dies.",
     "methods/fitting/*:_aligned_by_dimension": "It needs xarray, and only reorders the arguments.",
     "methods/theory/*": "No part imports it, so it is never certified.",
+    "problems/measured.py:*content*": "It carries a file's bytes to a worker.",
+    "problems/measured.py:measurements_of": "It serves the plan.",
     "problems/*:origin_of": "It serves the identity of a plug-in that is given as an object.",
 }
 """Patterns of "file:function" that the runs need not execute, each with its reason."""

@@ -25,6 +25,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import scipy.optimize
@@ -126,6 +127,14 @@ class NoTruth(Ripples):
         return Examples({}, self.forward(x, {}))
 
 
+class Confined(Ripples):
+    confine = True
+
+
+class SolvedByTruth(Ripples):
+    solved_by = "truth"
+
+
 class Tones(Ripples):
     """A signal with one cosine for each parameter, whose amplitude is x + ripple sin(frequency x)."""
 
@@ -147,9 +156,9 @@ IMAGE = Ripples(shape=(16, 18), noise=0.05, context=(2, 16, 18), float32=True)
 # Methods
 
 
-def cell(problem: Problem, method: methods.Method, n: int, budget: int | None = None) -> Values:
+def cell(problem: Problem, method: methods.Method, n: int, budget: int | None = None, **more: Any) -> Values:
     """Give everything that is measured of one cell, except times."""
-    result = measure(problem, method, n=n, seed=SEED, budget=budget)
+    result = measure(problem, method, n=n, seed=SEED, budget=budget, **more)
     values = {**result.cell, **result.examples, **{f"curves.{name}": v for name, v in result.curves.items()}}
     values["phases"] = [phase["name"] for phase in values["phases"]]
     return {name: value for name, value in values.items() if not name.endswith("seconds")}
@@ -183,6 +192,7 @@ def classical_runs() -> Iterator[Run]:
         "differential-evolution": {"population": 4, "generations": 3},
         "cma-es": {"calls": 500, "population": 4, "spread": 0.01},
         "gauss-newton": {"max_iterations": 4, "confine": True},
+        "multistart-gauss-newton": {"samples": 3, "starts": 2},
     }
     for name, chosen in options.items():
         yield from common_method_runs(name)
@@ -254,6 +264,9 @@ def network_runs() -> Iterator[Run]:
     yield run("default steps", NOISY, 2, training_examples=200, width=8)
     yield run("options", LINE, 3, components=2, samples=20, spread=1, learning_rate=0.01, **brief)
     yield run("many parameters", Ripples(d=30), 2, 40, **brief)
+    yield from common_method_runs("flow", iterations=6, width=8)
+    yield method_run("flow", "splines", LINE, 3, transform="spline", layers=2, samples=20, width=8, **brief)
+    yield method_run("jpo", "pretrained", LINE, 4, 60, pretrain=5, examples_per_network=2, **brief)
 
 
 # The measurement
@@ -412,6 +425,8 @@ def measurement_runs() -> Iterator[Run]:
         "bundle": (NOISY, Scripted(bundled), 3),
         "bundle, own loss": (OWN_LOSS, Scripted(bundled), 3),
         "direct simulations": (ROUGH, Scripted(simulate_directly), 3),
+        "hard bounds": (Confined(noise=1.0), refined, 5),
+        "solved by the truth": (SolvedByTruth(noise=0.1), refined, 3),
         "warm-up": (ROUGH, WarmedUp(scatter), 3, 5),
         "warm-up on pairs": (NoTruth(), WarmedUp(scatter), 2, 5),
     }
@@ -421,6 +436,20 @@ def measurement_runs() -> Iterator[Run]:
     yield Run("the truth is refused", partial(refusal, cell, ROUGH, peeking, 2), MEASUREMENT)
     yield Run("an unknown option is refused", partial(refusal, methods.get, "bfgs", unknown=1), MEASUREMENT)
     yield Run("simulations at import", charges_a_plugin, MEASUREMENT)
+
+
+def restarts_runs() -> Iterator[Run]:
+    cells = {
+        "exact fits": (Ripples(d=3, frequency=9), 8, 600),
+        "noise": (replace(NOISY, d=5), 3, 800),
+        "hard bounds": (Confined(noise=1.0), 70, 100),
+        "float32": (FLOAT32, 3, 300),
+        "own loss": (OWN_LOSS, 2, 300),
+        "divergence": (DIVERGING, 3, 200),
+        "65 parameters": (Ripples(d=65, shape=(80,), noise=0.01), 2, 400),
+    }
+    for label, (problem, n, budget) in cells.items():
+        yield Run(label, partial(cell, problem, Scripted(uniform), n, budget, refinement="restarts"), "restarts")
 
 
 # Problems
@@ -447,6 +476,7 @@ def simulation(name: str, n: int, options: dict[str, Any]) -> Values:
         "loss": loss,
         "gradient": torch.autograd.grad(loss.sum(), x)[0],
     }
+    values |= {key: getattr(problem, key) for key in ("solved_by", "confine") if hasattr(problem, key)}
     return values | {key: getattr(problem, key) for key in ("tie_atol", "tie_rtol", "attainable_loss", "judged_by")}
 
 
@@ -476,9 +506,32 @@ def problem_runs() -> Iterator[Run]:
         ("lorenz96", 19, {}),
         ("lorenz96", 3, {"sites": 7, "every": 3}),
         ("lorenz96", 3, {"engine": "torch", "sites": 6, "every": 2}),
+        ("thin-film", 3, {"noise": 0.1}),
+        ("seismic", 3, {"noise": 0.1}),
+        ("lorenz96", 3, {"noise": 0.1}),
+        ("orbits", 3, {}),
+        ("reflectivity", 3, {}),
     ]
     for name, n, options in variants:
         yield Run(", ".join(options) or "defaults", partial(simulation, name, n, options), name)
+    for ranges in ("narrow", "wide"):
+        yield Run(ranges, partial(xrr_films, ranges), "xrr-films")
+
+
+def xrr_films(ranges: str) -> Values:
+    """Simulate and measure `xrr-films` on a file of random numbers in the layout of its data set."""
+    rng = np.random.default_rng(SEED)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        with h5py.File("xrr_dataset.h5", "w") as file:
+            for name, count, points in (("series", (3,), 40), ("single", (), 100)):
+                file[f"{name}/experiment/q"], file[f"{name}/metadata/q_max_fit"] = np.linspace(0.02, 0.3, points), 0.25
+                file[f"{name}/experiment/data"] = rng.random((*count, points))
+                for key in ("Film_thickness", "Film_roughness", "SiOx_thickness", "SiOx_roughness", "Si_roughness"):
+                    file[f"{name}/fit/{key}"] = rng.uniform(1, 9, count)
+                for key in ("Film_sld", "SiOx_sld", "Si_sld"):
+                    file[f"{name}/fit/{key}"] = rng.uniform(9, 20, count) + 0.1j
+        measured = cell(problems.get("xrr-films", ranges=ranges), Scripted(uniform), 1)
+        return simulation("xrr-films", 4, {"ranges": ranges}) | {"reference_loss": measured["reference_loss"]}
 
 
 # methods.solve
@@ -655,7 +708,16 @@ def solve_runs() -> Iterator[Run]:
 
 
 def all_runs() -> dict[str, Run]:
-    groups = (measurement_runs, problem_runs, classical_runs, descent_runs, auto_runs, network_runs, solve_runs)
+    groups = (
+        measurement_runs,
+        restarts_runs,
+        problem_runs,
+        classical_runs,
+        descent_runs,
+        auto_runs,
+        network_runs,
+        solve_runs,
+    )
     runs = [run for group in groups for run in group()]
     named = {f"{run.part}: {run.name}": run for run in runs}
     assert len(named) == len(runs), "two runs of one part have the same name"

@@ -132,3 +132,30 @@ def test_boundary_loss_by_hand():
 def test_channels_round_trip(shape):
     tensor = torch.arange(math.prod(shape)).reshape(shape)
     assert torch.equal(from_channels(as_channels(tensor), tensor[:1]), tensor)
+
+
+@pytest.mark.parametrize("transform", ["affine", "spline"])
+def test_the_flow_learns_a_known_gaussian_posterior(ramp, transform):
+    class Noisy(ramp):
+        """With flat priors, the slope's posterior is normal, with the deviation 0.1 / sqrt(2)."""
+
+        def draw(self, rng):
+            return problems.Draw(self.draw_parameters(rng), {"offset": 0.0}, {"noise": rng.normal(0, 0.1, 3)})
+
+        def observe(self, x, context, hidden):
+            return self.forward(x, context) + hidden["noise"]
+
+    target = torch.tensor([[0.8, 1.0, 1.2]], dtype=torch.float64)
+    task = methods.Task(Noisy(), problems.Examples({"offset": torch.zeros(1, dtype=torch.float64)}, target))
+    options = {"training_examples": 2000, "iterations": 200, "width": 16, "layers": 2, "samples": 1}
+    methods.get("flow", transform=transform, learning_rate=0.01, **options).solve(task)
+    slopes = task.network.samples(torch.nn.functional.pad(target, (1, 0)), 200)[:, 0, 0]
+    assert (float(slopes.mean()), float(slopes.std())) == pytest.approx((0.2, 0.1 / 2**0.5), abs=0.03)
+
+
+def test_pretraining_is_paid_for_and_gives_jpo_a_better_first_estimate(run, ramp):
+    options = {"iterations": 2, "learning_rate": 1e-4, "hidden": (16,), "refine": False}
+    plain, _, _ = run(ramp(), "jpo", 8, **options)
+    pretrained, _, _ = run(ramp(), "jpo", 8, pretrain=400, training_examples=200, **options)
+    assert pretrained.forward_calls == plain.forward_calls + 200 and "pretraining" in pretrained.phases
+    assert pretrained.fit_loss.median() < plain.fit_loss.median() / 10
