@@ -26,7 +26,7 @@ EXAMPLES = _schema(
     ("start_loss", pa.float64()),  # of the method's first estimate
     ("fit_loss", pa.float64()),  # before refinement
     ("loss", pa.float64()),  # final; a diverged simulation is +inf
-    ("reference_loss", pa.float64()),  # of the refined truth, or the attainable loss; else null
+    ("reference_loss", pa.float64()),  # of the truth, refined or not, or the attainable loss; else null
     ("fit_x", _VECTOR),
     ("x", _VECTOR),
     ("truth", _VECTOR),  # null where the problem has none
@@ -77,6 +77,11 @@ CELLS = _schema(
     ("unseen_loss", pa.float64()),  # the same for fresh examples
     ("unseen_error", pa.float64()),
     ("output", pa.string()),  # the beginning and the end of what the cell printed, or null
+    ("refinement", pa.string()),  # bfgs or restarts; null means bfgs
+    ("diverged_calls", pa.int64()),  # those of forward_calls whose loss was not finite
+    ("nonfinite_gradients", pa.int64()),  # those of gradient_calls with a finite loss and no finite gradient
+    ("solved_by", pa.string()),  # descent or truth: what reference_loss is; null means descent
+    ("measurements", pa.int64()),  # how many the problem's data file holds; null if its examples are simulated
 )
 
 CURVES = _schema(

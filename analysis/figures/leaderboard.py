@@ -52,6 +52,8 @@ def _draw_bars(panel: Axes, rows: pd.DataFrame, styles: Styles) -> None:
     panel.barh(positions, np.minimum(rows["fit_solved"], rows["solved"]), height=0.68, color=colours)
     panel.hlines(positions, rows["solved_low"], rows["solved_high"], color="white", linewidth=1.9)
     panel.hlines(positions, rows["solved_low"], rows["solved_high"], color=INK, linewidth=0.8)
+    for share in rows.loc[rows["line_to_beat"], "solved"]:
+        panel.axvline(share, color=INK, linewidth=0.8, linestyle=DASHED)
     for position, row in enumerate(rows.itertuples()):
         text = _whole_percent(row.solved) + (GAP_MARK if row.failed + row.missing else "")
         panel.text(1.04, position, text, va="center", weight="bold" if row.rank == 1 else "normal")
@@ -70,6 +72,8 @@ def _footnote(board: pd.DataFrame, wide: bool) -> str:
     if (board["solved"] > board["fit_solved"]).any():
         first += " Pale: solved by the refinement."
     second = [GAPS_ARE_UNSOLVED] if has_gaps(board) else []
+    if board["line_to_beat"].any():
+        second.append("Dashed: the line to beat, which plain search reaches.")
     budgets = sorted(set(board["budget"].dropna()))
     if len(budgets) == 1 and budgets[0].isdigit():
         second.append(f"Budget: {budgets[0]} calls.")

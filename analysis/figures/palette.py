@@ -45,6 +45,8 @@ BUILT_IN_STYLES = {
     "gauss-newton": MethodStyle("#555555", "^"),
     "bfgs-tanh": MethodStyle("#33BBEE", "d"),
     "bfgs-sequential": MethodStyle("#004488", "X"),
+    "multistart-gauss-newton": MethodStyle("#332288", "P"),
+    "flow": MethodStyle("#56B4E9", "v"),
 }
 _SPARE = [MethodStyle(*pair) for pair in (("#000000", "h"), ("#EE3377", "p"), ("#117733", "d"), ("#663300", "8"))]
 

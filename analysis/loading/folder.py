@@ -139,6 +139,8 @@ class Planned:
     """These columns of `cells` say what is computed: the names, options, budget, sources and fingerprints."""
     origins: dict[str, list[str]]
     """This maps "problem" and "method" to the module or plug-in file that defines it, and its class."""
+    data_file: str | None = None
+    """This is the path of a measured problem's file."""
 
     def cells(self) -> Iterator[Key]:
         return ((self.problem, self.method, n, seed) for n, seed in product(self.sizes, self.seeds))
@@ -170,7 +172,7 @@ def read_runs(folder: Folder) -> dict[str, RunRecord]:
 
 
 def _from_json(cls: Any, content: dict[str, Any]) -> Any:
-    return cls(**{field.name: content[field.name] for field in fields(cls)})
+    return cls(**{field.name: content[field.name] for field in fields(cls) if field.name in content})
 
 
 def portrait_file(label: str, problem_fingerprint: str) -> str:

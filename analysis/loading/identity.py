@@ -16,11 +16,11 @@ Row = Mapping[str, Any]
 
 COLUMNS = (
     *("problem_name", "problem_version", "problem_options", "method_name", "method_options", "budget"),
-    *("sources", "identity", "problem_probe", "problem_fingerprint", "fingerprint"),
+    *("sources", "identity", "problem_probe", "problem_fingerprint", "fingerprint", "refinement"),
 )
 CERTIFIED = Path(__file__).with_name("certified.json")
 """Lists, for each version of each built-in part, the digests of the source files that are known to behave as it."""
-MEASUREMENT = "measurement"
+MEASUREMENT, RESTARTS = "measurement", "restarts"
 BEGIN_AT_THE_START = {"bfgs", "gd", "levenberg-marquardt", "multistart-bfgs", "differential-evolution", "auto"}
 """The first release's methods whose `start_loss` is the loss of the problem's start."""
 
@@ -57,7 +57,9 @@ def differences(old: Row, new: Row) -> Differences:
     if all(_identity(row, "problem").get("in_memory") for row in (old, new)):
         problem, source = problem + source, []  # the digest covers its data too, which a few examples may not reach
     method = _column_changes(old, new, "method_name", "budget") + _option_changes(old, new, "method")
-    if old["fingerprint"] != new["fingerprint"] and old["method_name"] == new["method_name"]:
+    if refinement_of(old) != refinement_of(new):
+        method.append(f"refinement {refinement_of(old)} -> {refinement_of(new)}")
+    elif old["fingerprint"] != new["fingerprint"] and old["method_name"] == new["method_name"]:
         method += _code_changes(old, new, "method")
     # Two cells of the first release differ whenever their fingerprints do.
     if not (_json(old, "identity") or _json(new, "identity")):
@@ -72,6 +74,10 @@ def differences(old: Row, new: Row) -> Differences:
 def problem_variant(row: Row) -> tuple[str, str]:
     """Return a key for the source of a cell's problem. A fingerprint alone may have been copied from other cells."""
     return row["problem_fingerprint"], json.dumps(_identity(row, "problem").get("files"))
+
+
+def refinement_of(row: Row) -> str:
+    return RESTARTS if str(row.get("refinement")) == RESTARTS else "bfgs"
 
 
 def versions_of(row: Row, kind: str) -> dict[str, int]:

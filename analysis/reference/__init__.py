@@ -15,8 +15,8 @@ from analysis.text import listed
 
 __all__ = ["with_reference"]
 
-LEADERBOARDS = ("paper", "paper-readings", "fair", "hard")
-"""No two have one problem at one budget."""
+LEADERBOARDS = ("paper", "paper-readings", "fair", "hard", "realistic", "measured")
+"""No two of these have one problem with the same options and budget."""
 
 
 def with_reference(results: Results) -> Results:

@@ -109,7 +109,8 @@ class _Contents:
     def _leaderboard(self) -> Parts:
         largest, board = at_largest_sizes(self.results), self.board
         sizes = dict(coverage(largest)[["problem", "n"]].to_numpy())
-        yield headline_table(leaderboard(largest, self.baseline, self.ties, self.solved), sizes, self.solved)
+        by_truth = sorted(set(self.cells.loc[self.cells["solved_by"] == "truth", "problem"]))
+        yield headline_table(leaderboard(largest, self.baseline, self.ties, self.solved), sizes, self.solved, by_truth)
         caption = CAPTIONS["profiles"]
         if lacking := sorted(set(self.profiles.loc[self.profiles["lacking"] > 0, "method"])):
             caption += f" Cells of {listed(lacking)} were stored without this data, and are left out."

@@ -1,6 +1,6 @@
 """Diagnostics: checks for anything that could make the tables misleading, each with a sentence for the reader."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,13 +8,14 @@ import pandas as pd
 
 from analysis.loading.labels import grid_of
 from analysis.metrics import FALLBACK_RELATIVE_ATOL
+from analysis.numerical_faults import numerical_faults
 from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.accuracy import errors_by_example
 from analysis.statistics.averages import ROW_KEY
 from analysis.statistics.comparison import example_losses, has_baseline, is_solved
 from analysis.statistics.costs import costs_by_cell
-from analysis.statistics.coverage import SET_KEY, coverage, judged_by_error, missing_baseline_message
+from analysis.statistics.coverage import SET_KEY, coverage, finished, judged_by_error, missing_baseline_message
 from analysis.text import listed
 
 
@@ -28,6 +29,8 @@ def diagnostics(results: Results, baseline: str, solved: str = "reference") -> l
         *results.notes,
         *_check_completeness(results, cells, baseline),
         *_check_fairness(results, cells),
+        *_check_numerics(finished(results)),
+        *_describe_measurements(finished(results)),
         *_check_tolerances(examples),
         *_check_parameters(results, examples.assign(solved=is_solved(examples, solved))),
     ]
@@ -70,6 +73,27 @@ def _check_fairness(results: Results, cells: pd.DataFrame) -> Iterator[str]:
     methods = costs.groupby("problem")["method"].nunique()
     if alone := sorted(set(methods.index[methods == 1]) - set(results.examples.loc[has_reference, "problem"].unique())):
         yield f"With one method and no reference loss, share solved says nothing on {listed(alone)}."
+
+
+def _check_numerics(cells: pd.DataFrame) -> Iterator[str]:
+    """Look for methods that often met a diverged simulation, or a gradient that is not finite."""
+    columns = ["forward_calls", "gradient_calls", "diverged_calls", "nonfinite_gradients"]
+    found: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+    for (problem, method), counts in cells.dropna(subset=columns).groupby(ROW_KEY)[columns].sum().iterrows():
+        for fault, share in numerical_faults(counts):
+            found[problem, fault][method] = share
+    for (problem, fault), shares in found.items():
+        yield f"On {problem}, with {listed(list(shares))}, up to {max(shares.values()):.0%} {fault}."
+
+
+def _describe_measurements(cells: pd.DataFrame) -> Iterator[str]:
+    measured = cells.dropna(subset="measurements")
+    for count, problems in measured.groupby("measurements")["problem"].unique().items():
+        yield (
+            f"The examples of {listed(list(problems))} are {count:,.0f} measurements. A seed chooses which N "
+            "of them are solved, and the methods' random numbers. Seeds share measurements, so the intervals do not "
+            "show how the methods would do on other data. The truth, if any, is a reference fit."
+        )
 
 
 def _check_tolerances(examples: pd.DataFrame) -> Iterator[str]:

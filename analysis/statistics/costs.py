@@ -82,6 +82,7 @@ def costs_by_cell(results: Results) -> pd.DataFrame:
         calls=cells["forward_calls"].astype(float) / cells["n"],
         machine=pd.Series(map(_machine_text, cells["hardware"], cells["device"], cells["threads"]), dtype=str),
         budget=pd.Series(map(budget_text, cells["budget"]), dtype=str),
+        refinement=cells["refinement"].astype(object).fillna("bfgs"),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from analysis.loading.identity import RESTARTS
 from analysis.loading.labels import grid_of
 from analysis.results import Results
 from analysis.schema import CELL_KEY
@@ -26,6 +27,7 @@ _COLUMNS = [
     *["score", "score_low", "score_high", "calls", "seconds", "budget", "machine"],
     *["seeds", "cells", "failed", "missing", "fit_solved", "fit_score"],
     *["judged_by", "error", "error_low", "error_high", "fit_error", "blind"],
+    *["baseline", "ties", "solved_by", "refinement", "line_to_beat"],
 ]
 
 
@@ -77,6 +79,8 @@ def leaderboard(
         - `error`, `error_low`, `error_high`: the mean of `parameter_error`, and its 95% interval.
         - `fit_error`, `blind`: the parameter error before refinement, and that of the problem's start.
         - `baseline`, `ties`, `solved_by`: the three arguments.
+        - `refinement`: "bfgs" or "restarts". Several are joined by " + ".
+        - `line_to_beat`: whether the method is `bfgs` with restarts, which shows what plain search reaches.
 
     Raises
     ------
@@ -103,13 +107,15 @@ def leaderboard(
         for _, rows in cells[cells["problem"].isin(by_error)].groupby("problem"):
             boards.append(_rank_by_error(full_factorial(rows), errors, costs))
     if not boards:
-        return pd.DataFrame(columns=[*_COLUMNS, "baseline", "ties", "solved_by"])
+        return pd.DataFrame(columns=_COLUMNS)
     table = pd.concat(boards, ignore_index=True).reindex(columns=_COLUMNS)
     table.loc[table["method"] == baseline, ["score_low", "score_high"]] = np.nan
     # Among equal ranks, complete methods come first: the cost of the others leaves cells out.
     table = table.assign(gaps=table["failed"] + table["missing"], by_error=table["judged_by"] == "error")
     table = table.sort_values(["scope", "by_error", "problem", "rank", "gaps", "calls", "method"], ignore_index=True)
-    return table[_COLUMNS].assign(baseline=baseline, ties=ties, solved_by=solved)
+    is_plain_search = (costs["method_name"] == "bfgs") & (costs["refinement"] == RESTARTS)
+    line_to_beat = table["method"].isin(costs.loc[is_plain_search, "method"]) & (table["refinement"] == RESTARTS)
+    return table[_COLUMNS].assign(baseline=baseline, ties=ties, solved_by=solved, line_to_beat=line_to_beat)
 
 
 def grid_settings(board: pd.DataFrame) -> pd.DataFrame:
@@ -188,7 +194,7 @@ def _ranks(values: pd.Series, problems: Sequence[Estimate]) -> dict[str, object]
 def _counts_and_costs(grid: pd.DataFrame, costs: pd.DataFrame, key: list[str]) -> pd.DataFrame:
     """Count the cells and average the costs for each `key`, weighting seeds, sizes and problems as for the shares."""
     means = costs.groupby(SIZE_KEY)[["calls", "seconds"]].mean().groupby(ROW_KEY).mean().groupby(key).mean()
-    for column in ("budget", "machine"):
+    for column in ("budget", "machine", "refinement"):
         distinct = costs[[*key, column]].drop_duplicates().sort_values(column)
         means[column] = distinct.groupby(key)[column].agg(SEPARATOR.join)
     counts = grid.assign(cells=1).groupby(key, as_index=False)[[*GAPS, "cells"]].sum()

@@ -7,18 +7,21 @@ import pandas as pd
 from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.coverage import has_gaps
 from analysis.statistics.ranking import OVERALL
-from analysis.tables.numbers import decimal, gap_marked, interval, percent
-from analysis.tables.shared import GAPS_ARE_UNSOLVED, METHOD, SOLVED_NOTES
+from analysis.tables.numbers import decimal, gap_marked, interval, percent, three_digits
+from analysis.tables.shared import GAPS_ARE_UNSOLVED, METHOD, SOLVED_NOTES, line_to_beat_column, restarts_note
 from analysis.tables.table import Column, ReportTable, make_table
 from analysis.text import listed
 
 _KEY = ("method",)
 
 
-def headline_table(board: pd.DataFrame, sizes: dict[str, int], solved_by: str) -> ReportTable:
+def headline_table(
+    board: pd.DataFrame, sizes: dict[str, int], solved_by: str, solved_by_truth: list[str]
+) -> ReportTable:
     """Lay out the leaderboard of one size of each problem. `sizes` says which."""
     is_overall = board["scope"] == OVERALL
-    columns, notes = [METHOD], []
+    columns = [METHOD]
+    notes: list[str] = []
     if len(overall := board[is_overall]):
         columns = [
             Column("Rank", "rank").looked_up_in(overall, _KEY),
@@ -26,11 +29,26 @@ def headline_table(board: pd.DataFrame, sizes: dict[str, int], solved_by: str) -
             *_problem_columns(board[~is_overall & (board["judged_by"] == "loss")], "solved", percent, "Solved %"),
             Column("Mean", "solved", percent, "Solved %").looked_up_in(overall, _KEY),
             Column("95% interval", ("solved_low", "solved_high"), interval, "Solved %").looked_up_in(overall, _KEY),
+            Column("Before refinement", "fit_solved", percent, "Solved %").looked_up_in(overall, _KEY),
+            Column("Calls", "calls", three_digits, "Cost").looked_up_in(overall, _KEY),
+            Column("Seconds", "seconds", three_digits, "Cost").looked_up_in(overall, _KEY),
         ]
         notes.append(f"Ranked by the mean share solved, after any refinement. {SOLVED_NOTES[solved_by]}")
+        if solved_by_truth and solved_by == "reference":
+            notes[-1] += (
+                f" On {listed(solved_by_truth)}, the targets are noisy, and it is the loss at the truth itself."
+            )
+        notes.append(
+            "Cost: the simulator calls used per example, and the seconds per cell, on the problems of the mean."
+        )
+        if overall["machine"].nunique() > 1:
+            notes[-1] += " The seconds are from several kinds of machine."
     if len(by_error := board[board["judged_by"] == "error"]):
         columns += _problem_columns(by_error, "error", decimal, "Error")
         notes.append("Error: the distance from the truth, as a share of the ranges. Lower is better.")
+    columns.append(line_to_beat_column(board))
+    if note := restarts_note(board):
+        notes.append(note)
     if budgets := sorted(set(board["budget"].dropna()) - {NO_BUDGET}):
         notes.append(f"Budget, in simulator calls per example: {listed(budgets)}.")
     if has_gaps(board):

@@ -9,7 +9,7 @@ from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.coverage import GAPS, has_gaps
 from analysis.statistics.ranking import OVERALL, SEPARATOR
 from analysis.tables.numbers import decimal, interval, percent, three_digits
-from analysis.tables.shared import METHOD, SOLVED_NOTES, machine_notes
+from analysis.tables.shared import LINE_TO_BEAT, METHOD, SOLVED_NOTES, line_to_beat_column, machine_notes
 from analysis.tables.table import Column, ReportTable, make_table, text_column
 
 _CLOSE_NOTE = "Close to: the ranks that the data cannot tell this method from, at 95%. One seed gives no such test."
@@ -47,6 +47,7 @@ def leaderboard_table(
         Column("Solved %", "fit_solved", percent, "Before refinement"),
         Column("Score %", "fit_score", percent, "Before refinement"),
         *_cost_columns(rows, letters),
+        line_to_beat_column(rows),
     ]
     notes = [
         f"Ranked by share solved, with equal weight for each size and each problem. {SOLVED_NOTES[solved_by]}",
@@ -85,7 +86,11 @@ def error_leaderboard_table(board: pd.DataFrame, letters: dict[str, str]) -> Rep
 def rank_table(board: pd.DataFrame, own: Collection[str]) -> ReportTable:
     """Make a leaderboard that is narrow enough for a terminal, and mark the user's `own` methods in it."""
     error = Column("Error", "error", decimal, shown=(board["judged_by"] == "error").any())
-    mark = Column("", "method", lambda method: "yours" if method in own else "")
+
+    def remark(method: str, is_line_to_beat: bool) -> str:
+        return "yours" if method in own else LINE_TO_BEAT if is_line_to_beat else ""
+
+    mark = Column("", ("method", "line_to_beat"), remark)
     columns = [METHOD, _RANK, _SOLVED, error, _CALLS, mark]
     notes = ["On the same examples and with the same budget. Calls are per example."]
     return _board_table("rank", "Your rank among the shipped results", columns, board, notes, board)

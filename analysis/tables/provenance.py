@@ -33,7 +33,7 @@ def setup_table(cells: pd.DataFrame) -> ReportTable:
     }
     cells = cells.assign(method_version=cells["fingerprint"].map(versions).astype("Int64"))
     problem, method = ([f"{kind}_name", f"{kind}_version", f"{kind}_options"] for kind in ROW_KEY)
-    groups = cells.groupby([*ROW_KEY, *problem, *method, "budget"], as_index=False, dropna=False)
+    groups = cells.groupby([*ROW_KEY, *problem, *method, "budget", "refinement"], as_index=False, dropna=False)
     setups = groups.agg(
         sizes=("n", number_ranges), seeds=("seed", number_ranges), cells=("n", "size"), exhausted=("exhausted", "sum")
     ).astype({"exhausted": int})
@@ -51,6 +51,7 @@ def setup_table(cells: pd.DataFrame) -> ReportTable:
         text_column("Seeds", "seeds"),
         _CELLS,
         text_column("Budget", ("budget", "exhausted"), budget),
+        text_column("Refinement", "refinement", shown=(setups["refinement"] != "bfgs").any()),
         text_column("Options", ("method", *method), options),
     ]
     notes = [
