@@ -72,6 +72,9 @@ def run(
     settings: Settings = None,
     plugins: Plugins = None,
     budget: Annotated[str | None, _BUDGET] = None,
+    refinement: Annotated[
+        str | None, Option(metavar="bfgs|restarts", help="With restarts, a plain search spends the rest of the budget.")
+    ] = None,
     timeout: Annotated[float | None, Option(metavar="SECONDS", help="The longest that a cell may run.")] = None,
     address: Address = None,
     patience: Annotated[
@@ -105,6 +108,7 @@ def run(
             serial=serial,
             dry_run=dry_run,
             fail_fast=fail_fast,
+            refinement=refinement,
         )
     except KeyboardInterrupt as interrupt:
         say(Console(stderr=True), "Stopped. Finished cells are saved; the same command goes on from them.")
@@ -189,14 +193,18 @@ def doctor(
 
 
 @app.command()
-def verify(folder: Folder, plugins: Plugins = None) -> None:
+def verify(
+    folder: Folder,
+    plugins: Plugins = None,
+    data: Annotated[list[Path] | None, Option(metavar="FILE", help="A measured problem's file; repeatable.")] = None,
+) -> None:
     """Make the examples again and score the stored solutions."""
     from analysis.loading.folder import Folder
 
     Folder.at(folder).require_results()  # before torch is imported
     from harness.commands.verify import verify_folder
 
-    raise typer.Exit(0 if verify_folder(folder, plugins or [], Console()) else 1)
+    raise typer.Exit(0 if verify_folder(folder, plugins or [], Console(), data or []) else 1)
 
 
 @app.command()

@@ -85,6 +85,7 @@ def run(
     dry_run: bool = False,
     quiet: bool = False,
     fail_fast: bool = False,
+    refinement: str | None = None,
 ) -> Summary:
     """Compute the cells of a sweep that its result folder lacks.
 
@@ -125,6 +126,9 @@ def run(
         Print nothing.
     fail_fast : bool
         Stop at the first cell that fails or cannot run.
+    refinement : {"bfgs", "restarts"}, optional
+        What follows each method. "bfgs" is one descent, for the methods that have `refine`. "restarts" spends what
+        any method has left of the budget on descents from perturbed copies of its best points.
 
     Returns
     -------
@@ -161,7 +165,7 @@ def run(
     problem_entries, own_problems = entries_of(problems, PROBLEMS)
     method_entries, own_methods = entries_of(methods, METHODS)
     lists = {"problems": problem_entries, "methods": method_entries}
-    grid = to_jsonable({"sizes": sizes, "seeds": seeds, "budget": budget, "timeout": timeout})
+    grid = to_jsonable({"sizes": sizes, "seeds": seeds, "budget": budget, "refinement": refinement, "timeout": timeout})
     flags = Sweep.checked({**lists, **grid, "plugins": files}, "--")
     for kind, entries in lists.items():
         if entries is not None and not getattr(flags, kind):

@@ -49,8 +49,10 @@ class Saver:
                 self._not_run[result.reason] += 1
             elif isinstance(result, Failure):
                 self._report(job, result)
-            elif result.warning and self._progress.should_show(result.warning, times=1):
-                self._progress.note(result.warning)
+            else:
+                for warning in result.warnings:
+                    if self._progress.should_show(warning, times=1):
+                        self._progress.note(warning)
         # If the run ends here, its last message gives the reasons.
         if self._progress.ended + self._not_run.total() < self._total and not self.should_stop:
             for reason in self._not_run:

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import tempfile
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import analysis
-from analysis.loading.folder import SHIPPED
+from analysis.loading.folder import SHIPPED, Folder, portrait_file, read_runs
 from analysis.loading.identity import is_built_in
-from analysis.loading.parts import Rows
+from analysis.loading.parts import Rows, read_table
 from analysis.schema import CELL_KEY
 from analysis.statistics.comparison import reaches
 from harness.commands.merge import merge_folders
 from harness.planning.sweep_file import preset_names
+from harness.storage.files import write_json, write_table
 
 
 def thinned(rows: Rows) -> Rows:
@@ -51,10 +52,22 @@ def _with_column(table: pa.Table, name: str, values: pa.Array, kept: pa.ChunkedA
     return table.set_column(table.schema.get_field_index(name), field, column)
 
 
+def _remove_measured_data(folder: Folder) -> None:
+    """Remove the measurement that a problem's picture shows, and the path of the data file on this machine."""
+    cells = analysis.load(folder.root).cells.dropna(subset="measurements")
+    for label, fingerprint in set(zip(cells["problem"], cells["problem_fingerprint"], strict=True)):
+        if table := read_table(folder, file := portrait_file(label, fingerprint)):
+            write_table(folder, file, table.filter(pc.field("panel") != "target"))
+    for name, record in read_runs(folder).items():
+        planned = [replace(each, data_file=None) for each in record.planned]
+        write_json(folder, f"runs/{name}", asdict(replace(record, planned=planned)))
+
+
 def ship(source: Path, target: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         made = Path(scratch, target.name)
         merge_folders([str(source)], str(made), thinned)
+        _remove_measured_data(Folder.at(made))
         shutil.rmtree(target, ignore_errors=True)
         shutil.copytree(made, target, ignore=shutil.ignore_patterns(".*"))
 

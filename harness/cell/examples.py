@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from problems.base import Context, Examples, Problem, examples_and_hidden
-from problems.support.options import options_of
+from problems.measured import identifying_options
 from problems.support.seeds import derive_seed
 
 UNSEEN_OFFSET = 100_003
@@ -28,7 +28,7 @@ class ProblemKey:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._key = type(problem), repr(options_of(problem))
+        self._key = type(problem), repr(identifying_options(problem))
 
     def __hash__(self) -> int:
         return hash(self._key)

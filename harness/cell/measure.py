@@ -5,22 +5,21 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, fields
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
-import torch
 
 from analysis.metrics import effective_atol
 from harness.cell.examples import ProblemKey, sample, seed_global_generators, unseen
 from harness.cell.generalisation import UNSEEN_EXAMPLES, generalisation
 from harness.cell.process import repeatable
+from harness.cell.reference_loss import reference_losses
 from harness.cell.rules import charge_setup_calls, enforcing_rules, warm_up
 from methods.base import Method
-from methods.bfgs import BFGS
 from methods.machinery.history import Checkpoint
 from methods.machinery.improvements import Improvements
 from methods.machinery.meter import to_numpy
-from methods.machinery.objective import Objective
 from methods.machinery.stages import run_stages
 from methods.task import Task, meter_of
 from problems.base import Examples, Problem
@@ -47,6 +46,7 @@ def measure(
     n: int,
     seed: int,
     budget: int | None = None,
+    refinement: str = "bfgs",
     device: str = "cpu",
     threads: int = 1,
     constructor_calls: Sequence[Simulation] = (),
@@ -55,6 +55,8 @@ def measure(
 
     `constructor_calls` holds the simulations that ran while the method was constructed. They are charged to the cell.
     """
+    # The module's name is computed, so that its source counts only for the cells that use it.
+    refine = None if refinement == "bfgs" else import_module(f"methods.{refinement}").refine
     problem = copy(problem)  # a private copy tells the task's simulations from any that the method runs itself
     with repeatable(device, threads):
         examples, reference_loss, blind_loss = _prepare(ProblemKey(problem), n, seed, device, threads)
@@ -67,7 +69,7 @@ def measure(
         improvements = history.improvements = Improvements(np.array(reference_loss, float), atol, problem.tie_rtol)
         charge_setup_calls(method, task, seed, constructor_calls)
         with enforcing_rules(method, task, seed):
-            outcome = run_stages(method, task)
+            outcome = run_stages(method, task, refine)
         predictions: dict[str, float | None] = {}
         if hasattr(task.network, "predict") and (fresh := unseen(problem, examples, UNSEEN_EXAMPLES, seed)):
             with suppress(Exception):  # a plug-in's network may mean something else by `predict`
@@ -85,7 +87,9 @@ def measure(
         "forward_calls": outcome.forward_calls,
         "gradient_calls": outcome.gradient_calls,
         "refine_calls": outcome.refine_calls,
-        "refined": method.refine,
+        "diverged_calls": outcome.diverged_calls,
+        "nonfinite_gradients": outcome.nonfinite_gradients,
+        "refined": outcome.refined,
         "exhausted": outcome.exhausted,
         "weight_change": [{"name": name, "change": change} for name, change in changes.items()],
         **predictions,
@@ -110,23 +114,13 @@ def measure(
 def _prepare(
     key: ProblemKey, n: int, seed: int, device: str, threads: int
 ) -> tuple[Examples, list[float | None], np.ndarray]:
-    """Return the examples, their reference losses and their losses at the start. This also compiles the simulator.
-
-    The reference loss is the lowest that BFGS reaches from the true parameters.
-    """
+    """Return the examples, their reference losses and their losses at the start. This also compiles the simulator."""
     problem = key.problem
     examples = sample(problem, n, seed).examples.to(device)
     task = Task(problem, examples)
-    objective = Objective(problem, examples.context, examples.target)
-    blind = to_numpy(objective.evaluate(task.start).loss)
-    if examples.truth is None:
-        task.loss_and_gradient(task.start[:1], [0])
-        return examples, [problem.attainable_loss] * n, blind
-    loss = objective.evaluate(examples.truth).loss
-    task.loss_and_gradient(examples.truth[:1], [0])
-    inexact = (loss.abs() > problem.tie_atol**2).nonzero().flatten().tolist()
-    BFGS().descend(task, examples.truth[inexact], inexact)
-    return examples, torch.minimum(loss, task.best_loss).tolist(), blind
+    start_loss = to_numpy(task.loss(task.start))
+    task.loss_and_gradient((task.start if examples.truth is None else examples.truth)[:1], [0])
+    return examples, reference_losses(problem, examples), start_loss
 
 
 def _warm_up_examples(problem: Problem, examples: Examples, seed: int) -> Examples | None:

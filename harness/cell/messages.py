@@ -2,8 +2,8 @@
 
 import os
 import socket
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ from harness.identity.plugin_bundles import PluginBundle
 from harness.identity.snapshots import Snapshot
 
 if TYPE_CHECKING:  # reading a sweep imports torch, which `status` and `merge` do without
+    import numpy as np
+
     from harness.planning.sweep import Resources
 
 
@@ -25,6 +27,8 @@ class Component:
     plugin: tuple[PluginBundle, str, str] | None
     """The bundle, file and class name of a plug-in."""
     snapshot: Snapshot | None = None
+    data: "np.ndarray | None" = field(default=None, repr=False, compare=False)
+    """The bytes of a measured problem's file. As an array, they travel to each node once."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +139,7 @@ class Success:
     batches: Mapping[str, bytes]
     """An Arrow record batch for each table, without its schema."""
     seconds: float
-    warning: str | None = None
+    warnings: Sequence[str] = ()
     output: str | None = None
 
 

@@ -15,7 +15,7 @@ from methods.machinery.objective import Objective
 from methods.networks.features import as_channels, grid_of
 from methods.task import Task
 from problems.base import Examples, Problem
-from problems.pictures import Axes, Profiled, Staged
+from problems.pictures import Axes, Profiled, Sampled, Staged
 
 SECONDS = 5.0
 """A slow simulator gets a coarser landscape, so that it takes about this long."""
@@ -39,7 +39,7 @@ def portrait(problem: Problem, label: str) -> pa.Table:
     if isinstance(problem, Profiled) or task.d > MOST_FOR_A_LANDSCAPE:
         with task.limit(affordable):
             BFGS().descend(task)
-        return _tables(label, [*_target_panels(example), *_profile(problem, task, example)])
+        return _tables(label, [*_target_panels(problem, example), *_profile(problem, task, example)])
     shown = problem.parameters[:2]
     count = max(3, min(1024, affordable) if len(shown) == 1 else math.isqrt(affordable))
     grid = np.stack(np.meshgrid(*(np.linspace(p.low, p.high, count) for p in shown)), -1).reshape(-1, len(shown))
@@ -60,7 +60,7 @@ def portrait(problem: Problem, label: str) -> pa.Table:
         return {"panel": name, "kind": kind, "name": name, **axes, "x": x[:, 0], "y": y, "value": value}
 
     panels = [
-        *_target_panels(example),
+        *_target_panels(problem, example),
         *(_paths(problem, example, start=start, best=best) if isinstance(problem, Staged) else ()),
         panel("landscape", "image" if len(shown) == 2 else "line", grid, landscape),
         *(panel(name, "points", x[None], losses(x[None])) for name, x in (("start", start), ("best", best))),
@@ -99,7 +99,12 @@ def _tables(label: str, panels: list[dict[str, Any]]) -> pa.Table:
     return pa.concat_tables(_table({"problem": label, **columns}) for columns in panels)
 
 
-def _target_panels(example: Examples) -> list[dict[str, Any]]:
+def _target_panels(problem: Problem, example: Examples) -> list[dict[str, Any]]:
+    if isinstance(problem, Sampled):
+        curve = problem.target_curve(example)
+        return [
+            _target_panel("line", "target", curve.place_label, curve.value_label, x=curve.places, value=curve.values)
+        ]
     target, grid = example.target, grid_of(example.target)
     if len(grid) == 2:
         channels = to_numpy(as_channels(target))[0]

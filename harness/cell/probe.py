@@ -47,7 +47,10 @@ def _declared(problem: Problem) -> str:
     ranges = [(p.name, float(p.low), float(p.high), float(p.first_guess)) for p in problem.parameters]
     attainable = None if problem.attainable_loss is None else float(problem.attainable_loss)
     limits = [float(problem.tie_atol), float(problem.tie_rtol), attainable]
-    criterion = [] if problem.judged_by == "loss" else [problem.judged_by]  # stored hashes leave the default out
+    # Stored hashes leave the defaults out.
+    criterion: list[str] = [rule for rule in (problem.judged_by, problem.solved_by) if rule not in ("loss", "descent")]
+    if problem.confine:
+        criterion.append("confine")
     return fingerprint(ranges, limits, str(problem.dtype), type(problem).loss is Problem.loss, *criterion)
 
 

@@ -10,7 +10,10 @@ from pathlib import Path
 
 from harness.identity.sources import OUR_ROOT
 
-LIBRARIES = ("jpobench", "torch", "numpy", "scipy", "numba", "llvmlite", "cma", "phiflow", "phiml", "ray", "pyarrow")
+LIBRARIES = (
+    *("jpobench", "ray", "pyarrow", "h5py"),
+    *("torch", "numpy", "scipy", "numba", "llvmlite", "cma", "zuko", "phiflow", "phiml"),
+)
 
 
 @cache

@@ -8,6 +8,7 @@ from methods.base import Method
 from methods.machinery.meter import OutOfCalls
 from methods.task import Task, meter_of
 from problems.base import Examples, Problem
+from problems.measured import MeasuredProblem
 from problems.support.tracing import AT_IMPORT, Simulation, tracing
 
 WARM_UP_CALLS = 64
@@ -28,7 +29,7 @@ def enforcing_rules(method: Method, task: Task, seed: int) -> Iterator[None]:
 
     def on_simulation(simulation: Simulation) -> None:
         if _bypasses_task(simulation, meter.objective.problem):
-            if simulation.seed == seed:
+            if _draws_test_set(simulation, seed):
                 broken.append(_test_set_leak(simulation))
                 raise broken[0]
             if simulation.seed is not None:
@@ -52,7 +53,7 @@ def charge_setup_calls(method: Method, task: Task, seed: int, constructor_calls:
     for simulation in (*AT_IMPORT.get(type(method).__module__, ()), *constructor_calls):
         if not _bypasses_task(simulation, meter.objective.problem):
             continue
-        if simulation.seed == seed:
+        if _draws_test_set(simulation, seed):
             raise _test_set_leak(simulation)
         if simulation.calls > meter.calls_left:
             raise RuleViolation(
@@ -71,6 +72,11 @@ def _bypasses_task(simulation: Simulation, own: Problem) -> bool:
     """Tell whether another instance of the task's problem ran this. Other options and subclasses count as the same."""
     other = simulation.problem
     return other is not own and (getattr(other, "name", None) == own.name or isinstance(other, type(own)))
+
+
+def _draws_test_set(simulation: Simulation, seed: int) -> bool:
+    """Tell whether this is a call of `sample` with the cell's seed. All seeds draw from the same measurements."""
+    return simulation.seed == seed or (simulation.seed is not None and isinstance(simulation.problem, MeasuredProblem))
 
 
 def _test_set_leak(simulation: Simulation) -> RuleViolation:

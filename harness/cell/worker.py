@@ -4,7 +4,7 @@ import gc
 import os
 import socket
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
@@ -13,6 +13,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from analysis.numerical_faults import COMMON_FAULTS, numerical_faults
 from analysis.schema import CELL_KEY, CELLS, CURVES, EXAMPLES, PORTRAITS
 from harness.cell import devices
 from harness.cell.examples import ProblemKey
@@ -36,6 +37,7 @@ from harness.cell.provenance import cpu_model, versions
 from harness.identity.sources import SourceReader
 from methods.catalog import METHODS
 from problems.catalog import PROBLEMS
+from problems.measured import with_content
 from problems.support.registry import Registry
 from problems.support.tracing import Hook, Simulation, tracing
 
@@ -95,11 +97,14 @@ def other_code(installed: Mapping[str, str]) -> str | None:
 def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Message]:
     """Run the job in this process. Yields Started once the code is loaded, and then the result."""
     constructor_calls: list[Simulation] = []
+    warnings: list[str] = []
     with ExitStack() as stack:
         try:
             problem = _build(job.template.problem, PROBLEMS, stack)
+            if (data := job.template.problem.data) is not None:
+                problem = with_content(problem, data.tobytes())
             method = None if job.is_portrait else _build(job.template.method, METHODS, stack, constructor_calls.append)
-            device, warning = _device(job, stack)
+            device = _device(job, stack, warnings.append)
             output = capture()
         except (Exception, SystemExit) as error:
             if is_ray_exit(error):
@@ -111,11 +116,10 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Mess
         with output.capturing():
             try:
                 result: dict[str, bytes] | Failure | NodeFault
-                result = (
-                    _portrait(job, problem)
-                    if job.is_portrait
-                    else _cell(job, problem, method, device, constructor_calls)
-                )
+                if job.is_portrait:
+                    result = _portrait(job, problem)
+                else:
+                    result = _cell(job, problem, method, device, constructor_calls, warnings.append)
             except (KeyboardInterrupt, GeneratorExit):
                 raise
             except BaseException as error:
@@ -128,18 +132,19 @@ def work(job: Job, capture: type[Redirected | Copied] = Copied) -> Iterator[Mess
     elif isinstance(result, Failure):
         yield replace(result, output=output.text)
     else:
-        yield Success(result, time.perf_counter() - began, warning, output.text)
+        yield Success(result, time.perf_counter() - began, warnings, output.text)
 
 
-def _device(job: Job, stack: ExitStack) -> tuple[str, str | None]:
-    """Return the job's device, and a warning if that is not what it asked for."""
+def _device(job: Job, stack: ExitStack, warn: Callable[[str], None]) -> str:
+    """Return the job's device, and warn if that is not what it asked for."""
     if not job.resources.gpus:
-        return "cpu", None  # the process may still see GPUs, which belong to other cells
+        return "cpu"  # the process may still see GPUs, which belong to other cells
     if fault := devices.trial(job.card):
-        return "cpu", f"GPU cells on {socket.gethostname()} run on the CPU: {fault}"
+        warn(f"GPU cells on {socket.gethostname()} run on the CPU: {fault}")
+        return "cpu"
     _this_process.has_computed = True
     stack.callback(_free_gpu_memory)
-    return f"{devices.KIND}:{job.card}", None
+    return f"{devices.KIND}:{job.card}"
 
 
 def _free_gpu_memory() -> None:
@@ -169,7 +174,9 @@ def _build(component: Component, registry: Registry[Any], stack: ExitStack, hook
         return registry.configured(cls, component.options)
 
 
-def _cell(job: Job, problem: Any, method: Any, device: str, constructor_calls: list[Simulation]) -> dict[str, bytes]:
+def _cell(
+    job: Job, problem: Any, method: Any, device: str, constructor_calls: list[Simulation], warn: Callable[[str], None]
+) -> dict[str, bytes]:
     threads = max(1, int(job.resources.cpus or 1))
     columns = job.template.columns
     measured = measure(
@@ -178,10 +185,13 @@ def _cell(job: Job, problem: Any, method: Any, device: str, constructor_calls: l
         n=job.n,
         seed=job.seed,
         budget=columns["budget"],
+        refinement=columns["refinement"],
         device=device,
         threads=threads,
         constructor_calls=constructor_calls,
     )
+    for fault, _ in numerical_faults(measured.cell):
+        warn(f"In some cells of {job.template.problem.label}, over {COMMON_FAULTS:.0%} {fault}.")
     cell = {
         **columns,
         **measured.cell,

@@ -12,7 +12,8 @@ from rich.console import Console
 from analysis.loading.folder import Folder, Key, Planned, RunRecord, read_runs
 from analysis.loading.identity import defaults_of
 from harness.display import count, print_table, say
-from harness.identity.fingerprints import fingerprinted
+from harness.identity.data_files import hash_of_file
+from harness.identity.fingerprints import fingerprinted, to_json
 from harness.identity.sources import SourceReader
 from harness.planning.staleness import StalenessCheck, stored_problem
 from harness.storage.parts import read_index
@@ -76,6 +77,8 @@ def _expected(plans: list[Planned]) -> tuple[dict[tuple[str, str], dict[str, Any
         latest = problems[planned.problem]
         of_problem = {name: value for name, value in latest.identity.items() if name.startswith("problem_")}
         settings = {**planned.identity, **of_problem}
+        if latest.data_file and (content_hash := hash_of_file(latest.data_file)):
+            settings["problem_options"] = to_json({**json.loads(settings["problem_options"]), "file": content_hash})
         try:
             origins = {**planned.origins, "problem": latest.origins["problem"]}
             defaults = {

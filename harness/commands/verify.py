@@ -1,5 +1,6 @@
 """`jpobench verify`: make the examples again and score the stored solutions."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -18,7 +19,7 @@ _MOST_FAULTS = 30
 _EXAMPLE_SET = ["problem_name", "problem_options", "n", "seed"]
 
 
-def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
+def verify_folder(location: str, plugins: list[Path], console: Console, data: Sequence[Path] = ()) -> bool:
     """Print the faults, and return whether every stored loss is that of its solution."""
     folder = Folder.at(location)
     folder.require_results()
@@ -28,7 +29,9 @@ def verify_folder(location: str, plugins: list[Path], console: Console) -> bool:
     cells = rows.cells.to_pandas()
     faults += [f"{describe(key)}: stored twice" for key in cells.loc[cells.duplicated(CELL_KEY), CELL_KEY].values]
     cells = cells[cells["status"] == "ok"].drop_duplicates(CELL_KEY, keep=False)
-    problems = {key: stored_problem(group.iloc[0], [folder], plugins) for key, group in cells.groupby(_EXAMPLE_SET[:2])}
+    problems = {
+        key: stored_problem(group.iloc[0], [folder], plugins, data) for key, group in cells.groupby(_EXAMPLE_SET[:2])
+    }
     stored = rows.examples.to_pandas()
     places = stored.groupby(CELL_KEY).indices
 

@@ -4,16 +4,17 @@ import ast
 from dataclasses import dataclass
 from functools import lru_cache
 
-from analysis.loading.identity import MEASUREMENT
+from analysis.loading.identity import MEASUREMENT, RESTARTS
 from harness.identity.sources import CATALOGS, SourceReader, our_source
 
 MEASURING_MODULE = "harness.cell.measure"
+RESTARTS_MODULE = "methods.restarts"
 SOLVE = "methods.solve"
 
 
 @dataclass(frozen=True)
 class Part:
-    """A built-in problem or method. The measurement and `methods.solve` are parts too, with no class name."""
+    """A built-in problem or method. The measurement, the restarts and `methods.solve` are parts with no class."""
 
     module: str
     class_name: str
@@ -23,7 +24,7 @@ class Part:
 
 @lru_cache(maxsize=4)
 def parts(reader: SourceReader) -> dict[str, Part]:
-    paths = {MEASUREMENT: MEASURING_MODULE, SOLVE: "methods.fitting.solve"}
+    paths = {MEASUREMENT: MEASURING_MODULE, RESTARTS: RESTARTS_MODULE, SOLVE: "methods.fitting.solve"}
     for catalog in CATALOGS:
         paths |= reader.catalog(catalog)
     return {name: _read_part(reader, *path.split(":")) for name, path in paths.items()}

@@ -10,12 +10,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from harness.identity.built_in import MEASURING_MODULE, parts
+from analysis.loading.identity import RESTARTS, refinement_of
+from harness.identity.built_in import MEASURING_MODULE, RESTARTS_MODULE, parts
 from harness.identity.sources import IN_MEMORY, OUR_PACKAGES, SourceReader
 
 _PROBLEM_INTERFACE = (
     "problems/base.py",
     "problems/catalog.py",
+    "problems/measured.py",
     *(f"problems/support/{name}.py" for name in ("options", "registry", "seeds", "tracing")),
 )
 
@@ -58,7 +60,10 @@ def options_json(instance: Any) -> str:
 
 
 def problem_columns(problem: Any) -> dict[str, Any]:
-    return {"problem_version": problem.version, "problem_options": options_json(problem)}
+    """Return a problem's version and options. A data file is given by the hash of its content, and not by its path."""
+    from problems.measured import identifying_options  # here, because it imports torch
+
+    return {"problem_version": problem.version, "problem_options": to_json(to_jsonable(identifying_options(problem)))}
 
 
 def options_at_default(instance: Any) -> list[str]:
@@ -95,8 +100,10 @@ def fingerprinted(
         # A recorded origin may be where an earlier release kept the class.
         found = reader.digests(part.module if part else origin, class_name, settings[f"{kind}_options"])
         if kind == "method":
-            # Every method imports the problems' interface, but a change to that shows in the problem's behaviour.
             found |= reader.digests(MEASURING_MODULE)
+            if refinement_of(settings) == RESTARTS:
+                found |= reader.digests(RESTARTS_MODULE)
+            # Every method imports the problems' interface, but a change to that shows in the problem's behaviour.
             found = {file: digest for file, digest in found.items() if file not in _PROBLEM_INTERFACE}
         files[kind] = found
         identity[kind] = {

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import yaml
 
 from analysis.loading.folder import Planned
@@ -31,6 +32,7 @@ from harness.planning.sweep_file import is_preset, read_sweep
 from harness.planning.user_objects import UserObject, find_object
 from methods.base import Method
 from problems.base import Problem
+from problems.measured import MeasuredProblem, check_size, content_of, measurements_of, with_content
 from problems.support.options import OptionError
 from problems.support.registry import Registry
 
@@ -148,7 +150,10 @@ def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[UserObject]) 
             "method_name": pair.method.name,
             "method_options": options_json(method),
             "budget": pair.budget,
+            "refinement": pair.refinement,
         }
+        if isinstance(problem, MeasuredProblem):
+            check_size(problem, max(pair.sizes))
         if not isinstance(problem.version, int):
             raise OptionError(f"{problem.name}: version must be a whole number, not {problem.version!r}")
         try:
@@ -163,7 +168,10 @@ def _pairings(pairs: list[Pair], catalog: Catalog, given: Sequence[UserObject]) 
             columns={**identity, **_descriptive_columns(problem), "commit": revision},
             installed={**shared, **_installed_sources(sources, origins, catalog)},
         )
-        planned = Planned(pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins)
+        data_file = os.path.abspath(os.path.expanduser(problem.file)) if isinstance(problem, MeasuredProblem) else None
+        planned = Planned(
+            pair.problem.label, pair.method.label, [*pair.sizes], [*pair.seeds], identity, origins, data_file
+        )
         yield Pairing(pair, template, planned, problem, _gpu_from(problem, method))
 
 
@@ -186,14 +194,17 @@ def _installed_sources(sources: dict[str, str], origins: dict[str, list[str]], c
 
 
 def _descriptive_columns(problem: Problem) -> dict[str, Any]:
-    if problem.judged_by not in ("loss", "error"):
-        raise OptionError(f'{problem.name}: judged_by must be "loss" or "error", not {problem.judged_by!r}')
+    for attribute, first, second in (("judged_by", "loss", "error"), ("solved_by", "descent", "truth")):
+        if (value := getattr(problem, attribute)) not in (first, second):
+            raise OptionError(f'{problem.name}: {attribute} must be "{first}" or "{second}", not {value!r}')
     return {
         "parameters": [parameter.name for parameter in problem.parameters],
         "low": [float(parameter.low) for parameter in problem.parameters],
         "high": [float(parameter.high) for parameter in problem.parameters],
         "start": [float(parameter.first_guess) for parameter in problem.parameters],
         "judged_by": problem.judged_by,
+        "solved_by": problem.solved_by,
+        "measurements": len(measurements_of(problem)) if isinstance(problem, MeasuredProblem) else None,
         "tie_atol": float(problem.tie_atol),
         "tie_rtol": float(problem.tie_rtol),
     }
@@ -211,6 +222,9 @@ def _configure(choice: Choice, registry: Registry[Any], catalog: Catalog, given:
     instance = given.configured(choice.options) if given else registry.create(choice.name, choice.options)
     cls = type(instance)
     component = Component(choice.label, choice.name, choice.options, catalog.defined.get(cls))
+    if isinstance(instance, MeasuredProblem):
+        instance = with_content(instance, None)  # an instance from a notebook may have read an earlier file
+        component = replace(component, data=np.frombuffer(content_of(instance), np.uint8))
     if given:
         try:
             snapshot = take_snapshot(instance, catalog.reader)
@@ -247,6 +261,7 @@ def sweep_text(plan: Plan) -> str:
                 "sizes": list(pair.sizes),
                 "seeds": len(pair.seeds) if is_range else list(pair.seeds),
                 "options": to_jsonable(pair.method.options),
+                "refinement": None if pair.refinement == "bfgs" else pair.refinement,
                 "resources": pair.resources.model_dump(exclude_none=True),
                 "timeout": pair.timeout,
             }

@@ -41,6 +41,7 @@ class Pair:
     sizes: Sequence[int]
     seeds: Sequence[int]
     budget: int | None
+    refinement: str
     timeout: float | None
     resources: Resources
 
@@ -171,7 +172,12 @@ def _pair(problem: Choice, method: Choice, levels: Sequence[CellSettings], budge
         raise InputError(f'{source}: no sizes for "{problem.label}"; add a "sizes:" list, or give --sizes')
     requests = [level.resources for level in levels]
     resources = Resources(**{key: first(requests, key) for key in Resources.model_fields})
-    return Pair(problem, method, sizes, first(levels, "seeds") or [0], budget, first(levels, "timeout"), resources)
+    seeds, refinement = first(levels, "seeds") or [0], first(levels, "refinement") or "bfgs"
+    if refinement == "restarts" and budget is None:
+        raise InputError(
+            f'{source}: the refinement "restarts" spends what is left of a budget; add "budget:", or give --budget'
+        )
+    return Pair(problem, method, sizes, seeds, budget, refinement, first(levels, "timeout"), resources)
 
 
 def _with_setting(pairs: list[Pair], setting: str) -> list[Pair]:

@@ -13,6 +13,7 @@ from analysis.loading.folder import Folder, Key, read_runs
 from analysis.loading.identity import Row, differences, is_built_in, problem_variant
 from analysis.loading.parts import Rows
 from harness.errors import InputError
+from harness.identity.data_files import HASH_PREFIX, file_with_hash
 from harness.identity.fingerprints import options_at_default, problem_columns, to_json, to_jsonable
 from harness.storage.parts import Stored, read_cells
 
@@ -44,11 +45,12 @@ class StalenessCheck:
         if key not in self._behaviour_changes:
             try:
                 problem = make_problem()
+                columns = problem_columns(problem)
             except ValueError as error:
                 return [f"{edits}, and its behaviour cannot be checked here: {error}"]
             # Until it has loaded the class, `status` does not know its present version and default options.
             identity = to_json({"problem": {"defaults": options_at_default(problem)}})
-            changes = differences(old, {**old, **problem_columns(problem), "identity": identity}).problem
+            changes = differences(old, {**old, **columns, "identity": identity}).problem
             if not changes and not self._reproduces(problem, old):
                 changes = [f"{old['problem_name']} behaves differently: {edits}"]
             self._behaviour_changes[key] = changes
@@ -102,9 +104,12 @@ def _is_reproduced(row: Row, results: "Results", folders: Sequence[Folder]) -> b
     return not cells.empty and behaves_as_stored(problem, cells, results.examples)
 
 
-def stored_problem(row: Row, folders: Sequence[Folder], plugins: Sequence[Path] = ()) -> "Problem":
-    """Make a stored cell's problem from today's code. Raises ValueError if that code cannot be found or loaded."""
+def stored_problem(
+    row: Row, folders: Sequence[Folder], plugins: Sequence[Path] = (), data: Sequence[Path] = ()
+) -> "Problem":
+    """Make a stored cell's problem from today's code. Raises ValueError if its code or its data cannot be loaded."""
     from harness.identity.plugins import load_plugins
+    from problems.measured import MeasuredProblem
     from problems.support.options import OptionError
 
     name = row["problem_name"]
@@ -115,6 +120,10 @@ def stored_problem(row: Row, folders: Sequence[Folder], plugins: Sequence[Path] 
         raise InputError(f'the problem "{name}" is not known here; give its file with --plugin') from None
     defaults = {field.name: to_jsonable(field.default) for field in fields(cls) if field.default is not MISSING}
     options = json.loads(row["problem_options"])
+    if issubclass(cls, MeasuredProblem) and options.get("file", "").startswith(HASH_PREFIX):
+        recorded = (plan.data_file for folder in folders for run in read_runs(folder).values() for plan in run.planned)
+        paths = dict.fromkeys(map(str, filter(None, [*data, *recorded, defaults.get("file")])))
+        options["file"] = file_with_hash(options["file"], paths, name, cls.data_source)
     return registry.create(name, {key: value for key, value in options.items() if defaults.get(key, MISSING) != value})
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -28,6 +28,10 @@ def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().casefold() if isinstance(value, str) else value
 
 
 def _listed(value: Any) -> Any:
@@ -161,6 +165,7 @@ class CellSettings(_Section):
 
     sizes: Sizes | None = None
     seeds: Seeds | None = None
+    refinement: Annotated[Literal["bfgs", "restarts"], BeforeValidator(_lower_case)] | None = None
     timeout: Seconds | None = None
     resources: Resources = Resources()
 

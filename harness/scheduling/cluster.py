@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, chdir, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -36,6 +37,7 @@ Call = Any
 
 _CRASH_RETRIES = 2
 _CONNECT_SECONDS = 5
+_SHARED_BYTES = 2**16
 _KEEP_THE_DRIVER_ALIVE = {"RAY_gcs_rpc_server_reconnect_timeout_s": str(10**6)}
 """By default Ray ends the driver's whole process, which may be a notebook, a minute after it has lost the head."""
 
@@ -188,11 +190,11 @@ def _check_port(address: str) -> None:
     socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
 
 
-def _entry_point(directory: str) -> Callable[[bytes], Iterator[Any]]:
+def _entry_point(directory: str) -> Callable[..., Iterator[Any]]:
     """Return the function that Ray runs. It is pickled by value, so that a worker without jpobench can answer."""
     real_home, scratch = local_ray.REAL_HOME, SCRATCH
 
-    def jpobench(payload: bytes) -> Iterator[tuple[str, Any]]:
+    def jpobench(payload: bytes, *buffers: bytes) -> Iterator[tuple[str, Any]]:
         import ray
 
         context = ray.get_runtime_context()
@@ -202,7 +204,7 @@ def _entry_point(directory: str) -> Callable[[bytes], Iterator[Any]]:
         with suppress(OSError):
             os.chdir(directory)
         try:
-            function, argument = pickle.loads(payload)
+            function, argument = pickle.loads(payload, buffers=buffers)
         except Exception as error:
             yield "unreadable", (socket.gethostname(), repr(error))
             return
@@ -212,6 +214,15 @@ def _entry_point(directory: str) -> Callable[[bytes], Iterator[Any]]:
     return jpobench
 
 
+def _is_small(large: list[pickle.PickleBuffer], buffer: pickle.PickleBuffer) -> bool:
+    """Tell pickle whether to copy an array into the message. Large read-only ones are collected instead."""
+    view = memoryview(buffer)
+    if view.nbytes < _SHARED_BYTES or not view.readonly:
+        return True
+    large.append(buffer)
+    return False
+
+
 class Cluster:
     """A connected Ray cluster. What it says of its nodes is about a second old, and never needs a wait."""
 
@@ -219,6 +230,7 @@ class Cluster:
         self._ray, self._connection = ray, connection
         self.is_local = is_local
         self.check_head = connection.check
+        self._stored: dict[int, tuple[object, Any]] = {}
         entry = _entry_point(os.getcwd())
         self._on_cpu = ray.remote(max_retries=0)(entry)
         # An environment of their own keeps the workers that hold a GPU apart from the others.
@@ -263,7 +275,16 @@ class Cluster:
         if node or avoid:
             options["label_selector"] = {"ray.io/node-id": node or f"!in({','.join(sorted(avoid))})"}
         remote = self._on_gpu if needs["GPU"] else self._on_cpu
-        return remote.options(**options).remote(pickle.dumps((function, argument)))
+        buffers: list[pickle.PickleBuffer] = []
+        payload = pickle.dumps((function, argument), protocol=5, buffer_callback=partial(_is_small, buffers))
+        return remote.options(**options).remote(payload, *map(self._shared, buffers))
+
+    def _shared(self, buffer: pickle.PickleBuffer) -> Any:
+        """Return a reference to this buffer in Ray's object store, where it is put only once."""
+        owner = memoryview(buffer).obj
+        if id(owner) not in self._stored:
+            self._stored[id(owner)] = owner, self._ray.put(bytes(buffer))
+        return self._stored[id(owner)][1]
 
     def receive(self, calls: Collection[Call], seconds: float) -> Iterator[tuple[Call, Any]]:
         """Yield the next message of each call that has one, after waiting up to this long for the first."""

@@ -84,7 +84,7 @@ def _losses(job: Job) -> np.ndarray | str:
     if isinstance(result, Failure):
         return result.error
     examples = rows_of(job, result).examples
-    return result.warning or np.array([examples[column].to_numpy() for column in ("start_loss", "loss")])
+    return " ".join(result.warnings) or np.array([examples[column].to_numpy() for column in ("start_loss", "loss")])
 
 
 def _examine(expected: _Expected) -> Iterator[Finding | None]:

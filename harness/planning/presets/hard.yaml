@@ -20,6 +20,9 @@ methods:
   supervised:
   mixture-density:
   auto:
+  bfgs-restarts: {name: bfgs, refinement: restarts}
+  supervised-restarts: {name: supervised, refinement: restarts}
+  mixture-density-restarts: {name: mixture-density, refinement: restarts}
 problems:
   thin-film:
     methods:
@@ -44,6 +47,7 @@ problems:
       supervised: {options: *supervised}
   # Its loss has few minima and the lowest is not the goal. So there is no global search, and no refinement of networks.
   ivim:
+    options: {confine: true}
     sizes: [256, 2048]
     methods:
       multistart-bfgs: {skip: true}
@@ -54,5 +58,6 @@ problems:
       jpo: {options: {iterations: 500, learning_rate: 0.001, initialization: zero-output, refine: false}}
       supervised: {options: {iterations: 4000, training_examples: 65536, refine: false}}
       mixture-density: {options: {iterations: 2000, samples: 1, components: 1, refine: false}}
-      gauss-newton: {options: {confine: true}}
-      auto: {options: {confine: true}}
+      bfgs-restarts: {skip: true}
+      supervised-restarts: {skip: true}
+      mixture-density-restarts: {skip: true}

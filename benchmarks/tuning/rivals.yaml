@@ -1,0 +1,29 @@
+# Eight or more settings of each learning rival, on three problems of the preset `realistic` and a seed that it leaves out.
+sizes: [256]
+seeds: [100]
+budget: 2000
+refinement: restarts
+problems:
+  thin-film: {options: {noise: 0.005, confine: true}}
+  lorenz96: {options: {noise: 0.3, confine: true}}
+  reflectivity: {options: {confine: true}}
+methods:
+  bfgs:
+  supervised:
+    options: {blocks: [], hidden: [256, 256, 256]}
+    grid: {training_examples: [32768, 131072], iterations: [4000, 12000], learning_rate: [0.001, 0.003]}
+  supervised-convolutional:
+    name: supervised
+    options: {training_examples: 131072, iterations: 4000}
+  mixture-density:
+    grid: {training_examples: [65536, 196608], iterations: [4000, 12000], samples: [16, 200]}
+  flow:
+    options: {iterations: 6000}
+    grid: {transform: [affine, spline], training_examples: [65536, 196608], samples: [16, 200]}
+  jpo:
+    options: {initialization: zero-output, blocks: [], hidden: [256, 256]}
+    grid: {iterations: [200, 800], learning_rate: [0.001, 0.003], reduction: [clip, vote]}
+  jpo-pretrained:
+    name: jpo
+    options: {blocks: [], hidden: [256, 256, 256], training_examples: 131072}
+    grid: {pretrain: [4000, 12000], iterations: [50, 300], learning_rate: [0.0001, 0.001]}

@@ -1,0 +1,29 @@
+# 248 measured X-ray curves, with narrow and with wide ranges, and the methods of `realistic`. You fetch the data.
+sizes: [248]
+seeds: 3
+budget: 2000
+refinement: restarts
+methods:
+  bfgs:
+  adam:
+  cma-es:
+  differential-evolution:  # its generations take four fifths of the budget
+    options: {population: 2, generations: 79}
+  multistart-gauss-newton:
+  supervised:
+    options: {training_examples: 131072, iterations: 4000, learning_rate: 0.003, blocks: [], hidden: [256, 256, 256]}
+  mixture-density:
+    options: {training_examples: 65536, iterations: 4000, samples: 16}
+  flow:
+    options: {training_examples: 65536, iterations: 6000, samples: 16}
+  jpo:
+    options: {iterations: 800, learning_rate: 0.001, initialization: zero-output, blocks: [], hidden: [256, 256]}
+  jpo-pretrained:
+    name: jpo
+    options:
+      {pretrain: 4000, training_examples: 131072, iterations: 300, learning_rate: 0.001, initialization: pytorch,
+       blocks: [], hidden: [256, 256, 256]}
+  auto:
+problems:
+  xrr-narrow: {name: xrr-films, options: {ranges: narrow}}
+  xrr-wide: {name: xrr-films, options: {ranges: wide}}
