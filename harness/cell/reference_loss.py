@@ -1,9 +1,15 @@
 """The loss at which an example counts as solved."""
 
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
 import torch
+from scipy.optimize import least_squares
 
 from methods.bfgs import BFGS
 from methods.l_bfgs import LBFGS
+from methods.machinery.bundling import Example, bundle
 from methods.machinery.objective import Objective
 from methods.task import Task
 from problems.base import Examples, Problem
@@ -17,5 +23,23 @@ def reference_losses(problem: Problem, examples: Examples) -> list[float | None]
     if problem.solved_by == "truth":
         return loss.tolist()
     task, inexact = Task(problem, examples), (loss.abs() > problem.tie_atol**2).nonzero().flatten().tolist()
-    (LBFGS() if problem.confine else BFGS()).descend(task, examples.truth[inexact], inexact)
+    if problem.confine and task.least_squares:
+        descent = partial(_bounded_least_squares, eps=torch.finfo(problem.dtype).eps)
+        bundle(task, descent, start=examples.truth[inexact], index=inexact)
+    else:
+        (LBFGS() if problem.confine else BFGS()).descend(task, examples.truth[inexact], inexact)
     return torch.minimum(loss, task.best_loss).tolist()
+
+
+def _bounded_least_squares(example: Example, eps: float) -> np.ndarray:
+    """Run the trust-region reflective method. Unlike L-BFGS-B, it does not stick at a bound where the slope is zero."""
+    width = example.high - example.low
+
+    def residuals(u: np.ndarray) -> np.ndarray:
+        return example.residuals(example.low + (u - 1) * width)
+
+    # The ranges are mapped to [1, 2], because SciPy's differences are relative to the point.
+    start = 1 + ((example.start - example.low) / width).clip(0, 1)
+    with suppress(ValueError), np.errstate(all="ignore"):  # the simulation may diverge
+        least_squares(residuals, start, bounds=(1, 2), ftol=1e-10, xtol=1e-12, gtol=None, diff_step=eps**0.5)
+    return example.start

@@ -131,6 +131,10 @@ class Confined(Ripples):
     confine = True
 
 
+class ConfinedOwnLoss(OwnLoss):
+    confine = True
+
+
 class SolvedByTruth(Ripples):
     solved_by = "truth"
 
@@ -426,6 +430,7 @@ def measurement_runs() -> Iterator[Run]:
         "bundle, own loss": (OWN_LOSS, Scripted(bundled), 3),
         "direct simulations": (ROUGH, Scripted(simulate_directly), 3),
         "hard bounds": (Confined(noise=1.0), refined, 5),
+        "hard bounds, own loss": (ConfinedOwnLoss(noise=1.0), refined, 3),
         "solved by the truth": (SolvedByTruth(noise=0.1), refined, 3),
         "warm-up": (ROUGH, WarmedUp(scatter), 3, 5),
         "warm-up on pairs": (NoTruth(), WarmedUp(scatter), 2, 5),
