@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import least_squares
 
 from methods.bfgs import BFGS
+from methods.descent.differences import difference_quotients
 from methods.l_bfgs import LBFGS
 from methods.machinery.bundling import Example, bundle
 from methods.machinery.objective import Objective
@@ -36,10 +37,13 @@ def _bounded_least_squares(example: Example, eps: float) -> np.ndarray:
     width = example.high - example.low
 
     def residuals(u: np.ndarray) -> np.ndarray:
-        return example.residuals(example.low + (u - 1) * width)
+        return example.residuals(example.low + u * width)
 
-    # The ranges are mapped to [1, 2], because SciPy's differences are relative to the point.
-    start = 1 + ((example.start - example.low) / width).clip(0, 1)
+    def jacobian(u: np.ndarray) -> np.ndarray:
+        steps = np.where(u > 0.5, -1, 1) * eps**0.5
+        return difference_quotients(residuals, u[None], np.eye(len(u), dtype=bool), u + steps, steps[:, None]).T
+
+    start = ((example.start - example.low) / width).clip(0, 1)
     with suppress(ValueError), np.errstate(all="ignore"):  # the simulation may diverge
-        least_squares(residuals, start, bounds=(1, 2), ftol=1e-10, xtol=1e-12, gtol=None, diff_step=eps**0.5)
+        least_squares(residuals, start, jacobian, bounds=(0, 1), ftol=1e-10, xtol=1e-12, gtol=None)
     return example.start
