@@ -107,7 +107,8 @@ class Command:
         self._log = log
         with log.open("w") as file:
             self._popen = subprocess.Popen(
-                [*host.enter, "bash", "-c", f"cd /run/work && exec {line}"],
+                # Under nohup, the tests would pass on the signals that they ignore.
+                ["env", "--default-signal", *host.enter, "bash", "-c", f"cd /run/work && exec {line}"],
                 stdin=subprocess.DEVNULL,
                 stdout=file,
                 stderr=subprocess.STDOUT,
