@@ -24,6 +24,7 @@ def reference_losses(problem: Problem, examples: Examples) -> list[float | None]
     if problem.solved_by == "truth":
         return loss.tolist()
     task, inexact = Task(problem, examples), (loss.abs() > problem.tie_atol**2).nonzero().flatten().tolist()
+    task.loss_and_gradient(examples.truth[:1], [0])  # stored results count this loss, which may round differently
     if problem.confine and task.least_squares:
         descent = partial(_bounded_least_squares, eps=torch.finfo(problem.dtype).eps)
         bundle(task, descent, start=examples.truth[inexact], index=inexact)

@@ -429,14 +429,15 @@ def measurement_runs() -> Iterator[Run]:
         "bundle": (NOISY, Scripted(bundled), 3),
         "bundle, own loss": (OWN_LOSS, Scripted(bundled), 3),
         "direct simulations": (ROUGH, Scripted(simulate_directly), 3),
-        "hard bounds": (Confined(noise=1.0), refined, 5),
-        "hard bounds, own loss": (ConfinedOwnLoss(noise=1.0), refined, 3),
-        "solved by the truth": (SolvedByTruth(noise=0.1), refined, 3),
         "warm-up": (ROUGH, WarmedUp(scatter), 3, 5),
         "warm-up on pairs": (NoTruth(), WarmedUp(scatter), 2, 5),
     }
     for label, arguments in cells.items():
         yield Run(label, partial(cell, *arguments), MEASUREMENT)
+    # A source without refinements would ignore these problems' attributes. Naming one makes it refuse the runs.
+    rules = {"hard bounds": Confined, "hard bounds, own loss": ConfinedOwnLoss, "solved by the truth": SolvedByTruth}
+    for label, kind in rules.items():
+        yield Run(label, partial(cell, kind(noise=1.0), refined, 3, refinement="bfgs"), MEASUREMENT)
     peeking = Scripted(lambda task: replace(ROUGH).sample(task.n, SEED).truth)
     yield Run("the truth is refused", partial(refusal, cell, ROUGH, peeking, 2), MEASUREMENT)
     yield Run("an unknown option is refused", partial(refusal, methods.get, "bfgs", unknown=1), MEASUREMENT)
