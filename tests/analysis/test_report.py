@@ -98,7 +98,7 @@ def test_the_headline_has_each_problem_at_its_largest_size(cell, results):
         cell("m", n=2, problem="b"),
     ]
     largest = at_largest_sizes(results(*cells))
-    (section,) = headline_table(leaderboard(largest), {"a": 4, "b": 2}, "reference").sections
+    (section,) = headline_table(leaderboard(largest), {"a": 4, "b": 2}, "reference", []).sections
     assert section.title == "N=2 (b), N=4 (a)"
     # Example 1 of "a" counts as unsolved at N=4, because both methods did better on it at N=2.
     assert [row[:5] for row in section.rows] == [

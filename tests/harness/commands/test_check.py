@@ -41,11 +41,11 @@ def test_new_refuses_taken_and_odd_names(name):
 @pytest.mark.parametrize(
     ("kind", "right", "wrong", "advice"),
     [
-        ("method", "return task.best_x", "return task.best_x.T", "must return a tensor of shape (3, 4)"),
-        ("method", "return task.best_x", "return task.best_x / 0", "NaN or infinity"),
+        ("method", "task.best_x).x", "task.best_x).x.T", "must return a tensor of shape (3, 4)"),
+        ("method", "task.best_x).x", "task.best_x).x / 0", "NaN or infinity"),
         ("method", ", generator=task.rng", "", "Draw from task.rng"),
-        ("method", "return task.best_x", "return task.best_x.squeeze()", "FAIL  it works for N=1"),
-        ("method", "task.loss(task.start)", "task.lose(task.start)", "mine.py, line 17: AttributeError"),
+        ("method", "task.best_x).x", "task.best_x).x.squeeze()", "FAIL  it works for N=1"),
+        ("method", "task.loss(task.start)", "task.lose(task.start)", "mine.py, line 16: AttributeError"),
         (
             "problem",
             "* torch.cos(frequency * t)",
@@ -95,7 +95,10 @@ def test_the_phiflow_example_is_solved_and_moves_the_dye():
 
 @pytest.mark.parametrize(
     ("right", "wrong", "advice"),
-    [("refine: bool", "refine", "no effect without a type"), ("@dataclass(frozen=True)", "", "put @dataclass")],
+    [
+        ("samples: int = 100", "refine = True", "no effect without a type"),
+        ("@dataclass(frozen=True)", "", "put @dataclass"),
+    ],
 )
 def test_an_option_that_would_be_ignored_is_refused(right, wrong, advice):
     path = write_template("method", "mine")

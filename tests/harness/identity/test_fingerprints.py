@@ -1,6 +1,7 @@
 import ast
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -111,6 +112,7 @@ def test_a_plugin_depends_on_the_measurement_but_on_no_other_method(folder):
         "harness/cell/import_time.py",
         "harness/cell/measure.py",
         "harness/cell/process.py",
+        "harness/cell/reference_loss.py",
         "harness/cell/rules.py",
         "harness/cell/examples.py",
     }
@@ -130,6 +132,7 @@ def test_kernels_that_are_imported_late_count():
 def test_an_installed_package_counts_with_its_own_modules(folder, monkeypatch):
     (folder / "tools/offer.py").write_text(PLUGIN.replace("import only_other\n", ""))
     monkeypatch.syspath_prepend(folder)
+    monkeypatch.delitem(sys.modules, "tools", raising=False)  # the checkout has a package of that name
     digests = SourceReader().digests("tools.offer", "Mine")
     assert {"tools/offer.py:Mine", "tools/outer.py", "tools/inner.py"} <= set(digests)
     assert SourceReader().digest("tools/offer.py", "Mine") == digests["tools/offer.py:Mine"]

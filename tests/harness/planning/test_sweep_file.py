@@ -120,8 +120,8 @@ def test_memory_has_units(text, amount):
 
 
 @pytest.mark.parametrize("preset", preset_names())
-def test_the_recorded_sweep_repeats_a_preset(preset, tmp_path):
-    plan = make_plan(preset, Sweep())
+def test_the_recorded_sweep_repeats_a_preset(preset, tmp_path, beside_xrr_file):
+    plan = make_plan(preset, Sweep(sizes=[6]) if preset == "measured" else Sweep())
     assert cells(plan_of(sweep_text(plan), tmp_path)) == cells(plan)
 
 
