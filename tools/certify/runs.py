@@ -482,7 +482,7 @@ def simulation(name: str, n: int, options: dict[str, Any]) -> Values:
         "loss": loss,
         "gradient": torch.autograd.grad(loss.sum(), x)[0],
     }
-    values |= {key: getattr(problem, key) for key in ("solved_by", "confine") if hasattr(problem, key)}
+    values |= {key: getattr(problem, key) for key in ("solved_by", "confine", "chunk_size") if hasattr(problem, key)}
     return values | {key: getattr(problem, key) for key in ("tie_atol", "tie_rtol", "attainable_loss", "judged_by")}
 
 
