@@ -69,8 +69,8 @@ class XRRFilms(MeasuredProblem, Sampled):
 
     def forward(self, x: Tensor, context: Context) -> Tensor:
         self.check_shape(x)
-        thickness, roughness, density = x[:, 0:6:3], x[:, [1, 4, 6]], x[:, [2, 5, 7]]
-        power = reflectivity(context["q"] + x[:, 8:9], thickness, roughness, density, context["absorption"])
+        roughness, density = torch.cat([x[:, 1:6:3], x[:, 6:7]], 1), torch.cat([x[:, 2:6:3], x[:, 7:8]], 1)
+        power = reflectivity(context["q"] + x[:, 8:9], x[:, 0:6:3], roughness, density, context["absorption"])
         return context["mask"] * torch.log10(x[:, 9:] * power + BACKGROUND)
 
     def target_curve(self, example: Examples) -> Curve:
