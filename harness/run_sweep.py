@@ -214,11 +214,7 @@ def _announce(console: Console, plan: Plan, work: Work, folder: Folder) -> None:
 
 def _usable_gpus(work: Work, console: Console) -> list[devices.Card]:
     """Return this machine's working GPUs. They are tested only if a cell could use one."""
-    cards = devices.survey() if work.could_use_gpus else []
-    for card in cards:
-        if card.fault:
-            say(console, f"Passing over {card}: {card.fault}", "yellow")
-    return [card for card in cards if not card.fault]
+    return devices.working_cards(console) if work.could_use_gpus else []
 
 
 def _command(

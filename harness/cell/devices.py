@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from rich.console import Console
 
 from harness.cell.process import python_command
+from harness.display import say
 
 KIND = os.environ.get("JPOBENCH_DEVICE", "cuda")
 """The torch device type of a GPU. The tests set it to that of their emulated device."""
@@ -60,6 +62,15 @@ def survey() -> list[Card]:
     listed = os.environ[VISIBLE].split(",") if VISIBLE in os.environ else map(str, range(count))
     with ThreadPoolExecutor() as threads:
         return list(threads.map(_test_in_subprocess, range(count), listed))
+
+
+def working_cards(console: Console) -> list[Card]:
+    """Return the GPUs that pass the survey, and say why each of the others is passed over."""
+    cards = survey()
+    for card in cards:
+        if card.fault:
+            say(console, f"Passing over {card}: {card.fault}", "yellow")
+    return [card for card in cards if not card.fault]
 
 
 def _test_in_subprocess(index: int, id: str) -> Card:

@@ -16,7 +16,7 @@ import psutil
 from joblib import cpu_count
 from rich.console import Console
 
-from harness.display import count, say
+from harness.display import count
 from harness.errors import InputError, RunError
 from harness.scheduling import local_ray
 
@@ -106,11 +106,7 @@ def _token_settings() -> dict[str, str]:
 def _working_gpus() -> list[str]:
     from harness.cell import devices  # here, so that a node with --gpus 0 does not import torch
 
-    cards = devices.survey()
-    for card in cards:
-        if card.fault:
-            say(Console(stderr=True), f"Passing over {card}: {card.fault}", "yellow")
-    return [card.id for card in cards if not card.fault]
+    return [card.id for card in devices.working_cards(Console(stderr=True))]
 
 
 def _resource_flags(cpus: int, gpus: int) -> list[str]:
