@@ -18,7 +18,8 @@ class GaussNewton(ConfinableMethod):
     """One run of auto's descent from each start. It suits many examples whose starts are good.
 
     The descent is a trust-region method in the unit cube of the ranges. For least squares, it uses the Gauss-Newton
-    matrix while the loss falls quickly, and BFGS updates otherwise. With more than 64 parameters it uses L-BFGS.
+    matrix while the loss falls quickly, and BFGS updates otherwise. With more than 64 parameters it uses BFGS alone,
+    and with more than 512 L-BFGS.
 
     Parameters
     ----------
@@ -31,6 +32,7 @@ class GaussNewton(ConfinableMethod):
     """
 
     name = "gauss-newton"
+    version = 2
 
     confine: bool = False
     max_iterations: PositiveInt | None = None

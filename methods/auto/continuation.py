@@ -8,19 +8,19 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from methods.auto.selection import Strategy
+from methods.auto.selection import Proposal
 from methods.descent.scaled_task import ScaledTask
 from methods.descent.trust_region import Descents, run_in_blocks
 
-STEPS_PER_WINDOW = 10
+STEPS_PER_WINDOW, MAX_WINDOWS = 10, 24
 
 
-def with_continuation(scaled: ScaledTask, strategy: Strategy) -> Strategy:
-    """Return a strategy that takes the starts of `strategy` through about d windows, short of the whole output."""
+def with_continuation(scaled: ScaledTask, propose: Proposal) -> Proposal:
+    """Return a proposal that takes the starts of `propose` through about d windows, short of the whole output."""
 
     def continued(index: np.ndarray) -> np.ndarray:
-        u, entries = strategy(index), scaled.task.target[0].numel()
-        windows = min(entries, round(scaled.task.d * scaled.rng.uniform(0.8, 1.6)))
+        u, entries = propose(index), scaled.task.target[0].numel()
+        windows = min(entries, round(min(scaled.task.d, MAX_WINDOWS) * scaled.rng.uniform(0.8, 1.6)))
 
         def run(descents: Descents) -> None:
             for window in range(1, windows):

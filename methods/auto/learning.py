@@ -1,58 +1,99 @@
-"""Amortised starts for a hard set: one mixture density network proposes them for all examples."""
+"""Learned starts: one network proposes them for all examples, if the trial of a briefly trained one succeeds."""
 
 import numpy as np
 import torch
 
+from methods.auto.continuation import with_continuation
+from methods.auto.search import Search
 from methods.auto.selection import Strategy
-from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
-from methods.networks.mixture import Mixture
+from methods.networks.autoregressive import BATCH_SIZE, Autoregressive
 from methods.networks.posterior import flattened, most_pairs
 from methods.networks.training_data import training_set
-from methods.task import Task
 
-LEARNABLE_DIMENSIONS = range(8, 129)
-"""Restarts cover a smaller space by themselves, and a network of this size cannot cover a larger one."""
-MIN_EXAMPLES, MIN_PAIRS = 8, 2000
-PAIRS_SHARE = 0.2
-"""This share of the remaining calls is spent on training pairs."""
-STEPS = 30
-"""The number of training steps is this times the square root of the number of pairs."""
-DEVIATION_FACTOR = 0.7
-"""Starts are sampled with the mixture's standard deviations multiplied by this factor."""
-CANDIDATES = 8
-"""The network chooses among this many starts of another strategy."""
+MIN_UNSOLVED = 0.25
+"""A network is tried if more than this share of the pilot seems unsolved."""
+MAX_PARAMETERS = 128
+"""A network of this size cannot cover a larger space."""
+PAIRS_SHARE, MIN_PAIRS = 0.25, 2000
+"""This share of the remaining calls is spent on training pairs. With fewer pairs than this, nothing is learned."""
+STEPS, MAX_EPOCHS = 8.4, 25
+"""The training takes this many steps times the square root of the number of pairs, but no more epochs than this."""
+TRIAL_PAIRS, TRIAL_STEPS, TRIAL_EPOCHS = 16384, 256, 12
+"""The trial has at most this many pairs, steps and epochs, and at most half of all pairs."""
+MIN_INFORMATION = 0.35
+"""The trial succeeds with this many nats per parameter on new pairs. To know only a uniform prior is worth 0.18."""
+SPREADS = 0.4, 1.0
+"""The network's standard deviations are multiplied by a random factor between these two."""
+CANDIDATES = 6
+"""Where starts are chosen by their loss or by their density, it is among this many."""
 
 
-def can_learn(task: Task) -> bool:
-    return task.d in LEARNABLE_DIMENSIONS and task.n >= MIN_EXAMPLES and PAIRS_SHARE * task.calls_left >= MIN_PAIRS
+def learn_if_it_pays(search: Search) -> None:
+    """Add the network's strategies to the search, if many examples are unsolved and the trial succeeds."""
+    task, allocation = search.task, search.allocation
+    if allocation.is_promising().sum() <= MIN_UNSOLVED * allocation.is_started.sum():
+        return
+    pairs = int(min(PAIRS_SHARE * task.calls_left, most_pairs(flattened(task.context, task.target))))
+    if pairs < MIN_PAIRS or task.d > MAX_PARAMETERS or search.strategies.prior is None:
+        return
+    learned, trial_pairs = LearnedStarts(search), min(TRIAL_PAIRS, pairs // 2)
+    learned.train(trial_pairs, min(TRIAL_STEPS, TRIAL_EPOCHS * trial_pairs // BATCH_SIZE))
+    information = learned.information()
+    if not information >= MIN_INFORMATION:
+        return
+    learned.train(pairs - trial_pairs, round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / BATCH_SIZE)))
+    for strategy in search.selector.strategies:
+        strategy.fade(0.3)
+    search.selector.add(*learned.strategies())
 
 
 class LearnedStarts:
     """Trains the network on pairs from the prior, and offers restart strategies that use it."""
 
-    def __init__(self, scaled: ScaledTask) -> None:
-        task = self._task = scaled.task
-        self._scaled, self._observed = scaled, flattened(task.context, task.target)
-        pairs = training_set(task, int(min(PAIRS_SHARE * task.calls_left, most_pairs(self._observed))))
+    def __init__(self, search: Search) -> None:
+        self._scaled, self._task, self._strategies = search.scaled, search.task, search.strategies
+        self._observed = flattened(self._task.context, self._task.target)
+        self._network: Autoregressive
+
+    def train(self, pairs: int, steps: int) -> None:
+        """Draw more pairs, and go on training on all that there are."""
+        task, new = self._task, training_set(self._task, pairs)
         with task.phase("training"):
-            task.network = self._network = Mixture(task, flattened(pairs.context, pairs.target), pairs.x)
-            for _ in self._network.train(round(STEPS * len(pairs.x) ** 0.5)):
+            observed = flattened(new.context, new.target)
+            if hasattr(self, "_network"):
+                self._network.add_pairs(observed, new.x)
+            else:
+                task.network = self._network = Autoregressive(task, observed, new.x)
+            for _ in self._network.train(steps):
                 pass
 
-    def prediction(self, index: np.ndarray) -> np.ndarray:
-        context = {name: value[index] for name, value in self._task.context.items()}
-        return self._scaled.to_unit(to_numpy(self._network.predict(context, self._task.target[index])))
+    def information(self) -> float:
+        """Return the log density of new pairs per parameter, above that of a Gaussian with the prior's variance."""
+        new = training_set(self._task, 256)
+        log_density = self._network.log_density(flattened(new.context, new.target), new.x[None])
+        return float(log_density.mean()) / self._task.d + 0.5
+
+    def strategies(self) -> list[Strategy]:
+        strategies = [
+            Strategy("sample", self.sample),
+            Strategy("best sample", self._best_sample),
+            Strategy("crossover with a sample", self._crossed),
+        ]
+        if self._task.least_squares:
+            continued = with_continuation(self._scaled, self.sample)
+            strategies.append(Strategy("continuation from a sample", continued, relative_cost=4))
+        return strategies
 
     def sample(self, index: np.ndarray) -> np.ndarray:
-        return self._scaled.to_unit(to_numpy(self._network.samples(self._observed[index], 1, DEVIATION_FACTOR)[0]))
+        x = self._network.samples(self._observed[index], 1, self._scaled.rng.uniform(*SPREADS))
+        return self._scaled.to_unit(to_numpy(x[0]))
 
-    def most_likely_of(self, strategy: Strategy) -> Strategy:
-        """Return a strategy that draws several starts from `strategy`, and keeps the one of the highest density."""
+    def _best_sample(self, index: np.ndarray) -> np.ndarray:
+        return self._scaled.best_of(self.sample(np.tile(index, CANDIDATES)).reshape(CANDIDATES, len(index), -1), index)
 
-        def most_likely(index: np.ndarray) -> np.ndarray:
-            u = strategy(np.tile(index, CANDIDATES)).reshape(CANDIDATES, len(index), -1)
-            x = torch.from_numpy(self._scaled.to_physical(u)).to(self._task.low)
-            return u[to_numpy(self._network.log_density(self._observed[index], x)).argmax(0), np.arange(len(index))]
-
-        return most_likely
+    def _crossed(self, index: np.ndarray) -> np.ndarray:
+        """Cross the incumbent with several samples, and keep the result of the highest density. This costs no call."""
+        u = self._strategies.crossed(self.sample, np.tile(index, CANDIDATES)).reshape(CANDIDATES, len(index), -1)
+        x = torch.from_numpy(self._scaled.to_physical(u)).to(self._task.low)
+        return u[to_numpy(self._network.log_density(self._observed[index], x)).argmax(0), np.arange(len(index))]

@@ -4,34 +4,32 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from methods.auto.difficulty import first_descents, is_hard
-from methods.auto.learning import LearnedStarts
+from methods.auto.learning import learn_if_it_pays
 from methods.auto.search import Search
+from methods.auto.single_example import SingleExample
 from methods.descent.confinement import ConfinableMethod
 from methods.descent.scaled_task import ScaledTask
 from methods.task import Task
 
 MIN_EXAMPLES_FOR_ALLOWANCE = 8
 """The default allowance counts at least this many examples, since a small set has few easy ones that leave calls."""
-SEARCH_SHARE, HARD_SEARCH_SHARE = 0.94, 0.98
-"""The search may use this share of the calls, on an ordinary and on a hard set. The final descent gets the rest."""
-MIN_FINAL_STEPS = 5
-"""If the rest would not pay for this many Gauss-Newton steps, the search gives up to a quarter of its calls."""
-RESTART_SHARE = 0.6
-"""Restarts may use this share of the calls that the first descents leave. Basin hopping gets the rest."""
+PILOT_SIZES = 4, 16
+"""The search begins with an eighth of the examples, within these limits. They show how hard the set is."""
+PILOT_SHARE = 0.45
+"""This share of their calls is spent on restarts before a network is tried, and before the others are started."""
 
 
 @dataclass(frozen=True)
 class Auto(ConfinableMethod):
     """Descents, and restarts for the examples that may not be solved yet. On a hard problem it learns where to start.
 
-    This is a multistart method around the descent of `gauss-newton`. It first classifies the set by a sample of its
-    examples. An easy set gets one descent for most examples. An ordinary set gets rounds of restarts, from strategies
-    that are chosen by their success, and then basin hopping. A hard set gets many short descents, from starts that a
-    mixture density network proposes. A final descent takes each example to full precision.
+    This is a multistart method around the descent of `gauss-newton`. It measures which restart strategies lower the
+    losses, and which kinds of example they still improve, and divides its calls accordingly. If many examples stay
+    unsolved, it tries a network that proposes starts, and trains it in full only if the trial succeeds.
 
     Parameters
     ----------
@@ -42,13 +40,14 @@ class Auto(ConfinableMethod):
         Whether the ranges are hard bounds. Otherwise restarts may leave them by 15%, and the final descent by any
         distance. `jpobench.solve` sets it to True unless it is given.
     share : bool, default True
-        Whether the examples share simulations, solutions, the network, the strategies' statistics and spare calls.
+        False solves each example as a set of one, with an equal share of the calls. That is the control for what
+        solving jointly is worth, and it is far slower.
     refine : bool, default False
         Whether BFGS goes on from the result.
     """
 
     name = "auto"
-    version = 2
+    version = 3
 
     calls: PositiveInt | None = None
     confine: bool = False
@@ -56,18 +55,12 @@ class Auto(ConfinableMethod):
 
     def solve(self, task: Task) -> Tensor:
         allowance = self._allowance(task)
-        with np.errstate(all="ignore"), task.limit(allowance):
-            search = Search(ScaledTask(task, self.confine), self.share)
-            hard = False  # `task.limit` leaves its block silently when the block's calls run out
-            with task.limit(SEARCH_SHARE * allowance):
-                hard = is_hard(search)
-                if not hard:
-                    _search_ordinary_set(search, allowance)
-            if hard:
-                with task.limit(HARD_SEARCH_SHARE * task.calls_left):
-                    search.switch_to_hard(LearnedStarts(search.scaled) if self.share else None)
-                    search.run_rounds()
-            return search.final_descent()
+        parts = [task] if self.share else [SingleExample(task, example) for example in range(task.n)]
+        return torch.cat([self._solve_within(part, allowance // len(parts)) for part in parts])
+
+    def _solve_within(self, task: Task, calls: float) -> Tensor:
+        with np.errstate(all="ignore"), task.limit(calls):
+            return _search(ScaledTask(task, self.confine))
         return task.best_x  # the final descent ran out of calls
 
     def _allowance(self, task: Task) -> float:
@@ -79,13 +72,18 @@ class Auto(ConfinableMethod):
         return max(300, per_parameter * task.d) * max(task.n, MIN_EXAMPLES_FOR_ALLOWANCE)
 
 
-def _search_ordinary_set(search: Search, allowance: float) -> None:
-    task = search.task
-    # A Gauss-Newton step costs d + 1 calls for the Jacobian, and one for the trial point.
-    shortfall = MIN_FINAL_STEPS * (task.d + 2) * task.n - (1 - SEARCH_SHARE) * allowance
-    with task.limit(task.calls_left - float(np.clip(shortfall, 0, task.calls_left / 4))):
-        first_descents(search)
-        with task.limit(RESTART_SHARE * task.calls_left):
-            search.run_rounds()
-        search.basin_hopping()
-        search.run_rounds()  # basin hopping ends early on a smooth loss, and leaves calls over
+def _search(scaled: ScaledTask) -> Tensor:
+    task = scaled.task
+    pilot, rest = map(np.sort, np.split(scaled.rng.permutation(task.n), [np.clip(task.n // 8, *PILOT_SIZES)]))
+    search = Search(scaled)
+    pilot_calls = task.calls_left * len(pilot) / task.n
+    with task.limit(pilot_calls):
+        search.start(pilot, thorough=True)
+    first_loss = search.incumbents.loss[pilot]
+    search.run(PILOT_SHARE * pilot_calls)
+    # Where restarts replace most first descents, those are not worth Gauss-Newton and full precision.
+    starts_are_good = (search.incumbents.loss[pilot] < 0.99 * first_loss).mean() <= 0.5
+    learn_if_it_pays(search)
+    search.start(rest, thorough=bool(starts_are_good))
+    search.run()
+    return search.final_descent()

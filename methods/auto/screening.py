@@ -11,27 +11,20 @@ from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 
 SHORTLIST_LENGTH = 32
-MAX_SHARED_POINTS = 16384
-"""One screening whose simulations all examples share has at most this many points."""
-BATCH_SIZE = 4096
-
-
-def candidate_losses(scaled: ScaledTask, index: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the losses (examples, k) of points (examples, k, d)."""
-    # Every example gets its first candidate before any gets its second, in case the calls run out.
-    u, rows = points.swapaxes(0, 1).reshape(-1, points.shape[2]), np.tile(index, points.shape[1])
-    parts = [scaled.loss(u[at : at + BATCH_SIZE], rows[at : at + BATCH_SIZE]) for at in range(0, len(u), BATCH_SIZE)]
-    return np.concatenate(parts).reshape(-1, len(index)).T
+MAX_SHARED_POINTS, MAX_SHARED_OUTPUTS = 4096, 2**22
+"""One screening whose simulations all examples share has at most this many points, and numbers in their outputs."""
 
 
 class Screening:
-    def __init__(self, scaled: ScaledTask, sharing: bool) -> None:
+    def __init__(self, scaled: ScaledTask) -> None:
         self._scaled, task = scaled, scaled.task
         # Zeros take no memory until they are written, and in an easy set most examples are never screened.
         self._points = np.zeros((task.n, SHORTLIST_LENGTH, task.d))
         self._losses, self._points_seen = np.full((task.n, SHORTLIST_LENGTH), np.inf), np.ones(task.n)
         same_context = all((value == value[:1]).all() for value in task.context.values())
-        self._shares_simulations = sharing and task.least_squares and same_context
+        self._shares_simulations = task.least_squares and same_context
+        self._points_per_start = max(1, int(min(12 * task.d, 48, task.calls_left / (8 * task.n))))
+        self._common: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def _sobol(self) -> qmc.Sobol:
@@ -45,43 +38,71 @@ class Screening:
         uniform_in_x = scaled.to_unit(scaled.low + u * (scaled.high - scaled.low))
         return np.where(scaled.rng.random(u.shape) < 0.25, uniform_in_x, u)
 
-    def add_points(self, index: np.ndarray, count: int) -> None:
-        """Spend `count` calls for each of these examples on new points."""
-        scaled, task = self._scaled, self._scaled.task
-        if not len(index):
-            return
-        if not self._shares_simulations:
-            points = np.broadcast_to(self.sobol_points(count), (len(index), count, task.d))
-            self._shortlist(index, points, candidate_losses(scaled, index, points))
-            self._points_seen[index] += count
-            return
-        # All examples have the same context, so each simulation can be compared with every target.
-        pool = self.sobol_points(min(count * len(index), MAX_SHARED_POINTS))
-        targets = to_numpy(task.target).reshape(task.n, -1)[index]
-        centre = targets.mean(0)
-        for points in np.array_split(pool, math.ceil(len(pool) / 512)):
-            outputs = scaled.outputs(points, np.resize(index, len(points))) - centre
-            distances = torch.cdist(torch.from_numpy(targets - centre), torch.from_numpy(outputs)).numpy()
-            losses = np.where(np.isnan(distances), np.inf, distances**2 / 2)
-            self._shortlist(index, np.broadcast_to(points, (len(index), *points.shape)), losses)
-        self._points_seen[index] += len(pool)
+    def simulate_common_points(self) -> None:
+        """If simulations can be shared, make those of the whole set's first screening, so the pilot has them too."""
+        if self._shares_simulations and self._common is None:
+            self._common = self._simulate(self._points_per_start * self._scaled.task.n)
 
-    def pop_best(self, index: np.ndarray) -> np.ndarray:
-        """Take each example's best point off its shortlist. An empty shortlist gives a new Sobol point."""
-        best = self._losses[index].argmin(1)
-        points, empty = self._points[index, best], np.isinf(self._losses[index, best])
-        self.discard_near(points, index)
-        return np.where(empty[:, None], self.sobol_points(len(index)), points)
+    def sobol_starts(self, index: np.ndarray) -> np.ndarray:
+        """Take Sobol points unscreened, because the loss at a start can be a poor guide to the loss at the end."""
+        return self.sobol_points(len(index))
+
+    def next_best(self, index: np.ndarray) -> np.ndarray:
+        """Screen more points, and take the best off each example's shortlist. An example may be listed many times."""
+        starts, pending = np.empty((len(index), self._scaled.task.d)), np.arange(len(index))
+        while len(pending):
+            examples, first = np.unique(index[pending], return_index=True)
+            self._add_points(examples, self._points_per_start)
+            best = self._losses[examples].argmin(1)
+            points, is_empty = self._points[examples, best], np.isinf(self._losses[examples, best])
+            points[is_empty] = self.sobol_points(int(is_empty.sum())) if is_empty.any() else 0
+            self._losses[examples, best] = np.inf
+            starts[pending[first]], pending = points, np.delete(pending, first)
+        return starts
 
     def discard_near(self, points: np.ndarray, index: np.ndarray) -> None:
-        """Discard the shortlisted points within one sample spacing of these, as they likely lie in the same basin."""
+        """Remove the shortlisted points close to these ends of descents, since they likely lie in the same basin."""
         screened = self._points_seen[index] > 1
         points, index = points[screened], index[screened]
         spacing = np.minimum(self._points_seen[index] ** (-1 / points.shape[1]), 0.2)
         rows, close = np.nonzero(np.abs(self._points[index] - points[:, None]).max(2) <= spacing[:, None])
         self._losses[index[rows], close] = np.inf
 
+    def _add_points(self, index: np.ndarray, count: int) -> None:
+        """Spend `count` calls for each of these examples on new points."""
+        if not self._shares_simulations:
+            points = self.sobol_points(count)
+            losses = self._scaled.loss(points.repeat(len(index), 0), np.tile(index, count)).reshape(count, -1)
+            self._shortlist(index, points, losses.T)
+            return
+        is_new = self._points_seen[index] == 1
+        if is_new.any() and self._common is not None:
+            self._compare(index[is_new], *self._common)
+            index = index[~is_new]
+        if len(index):
+            self._compare(index, *self._simulate(count * len(index)))
+
+    def _simulate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return new points and their outputs, which hold for every example since all have the same context."""
+        points = self.sobol_points(
+            min(count, MAX_SHARED_POINTS, MAX_SHARED_OUTPUTS // self._scaled.task.target[0].numel() + 1)
+        )
+        return points, self._scaled.outputs(points, np.zeros(len(points), int))
+
+    def _compare(self, index: np.ndarray, points: np.ndarray, outputs: np.ndarray) -> None:
+        targets = to_numpy(self._scaled.task.target[index]).reshape(len(index), -1)
+        centre = targets.mean(0)
+        for part in np.array_split(np.arange(len(points)), math.ceil(len(points) / 512)):
+            distances = torch.cdist(
+                torch.from_numpy(targets - centre), torch.from_numpy(outputs[part] - centre)
+            ).numpy()
+            self._shortlist(index, points[part], np.where(np.isnan(distances), np.inf, distances**2 / 2))
+
     def _shortlist(self, index: np.ndarray, points: np.ndarray, losses: np.ndarray) -> None:
-        points, losses = np.hstack([self._points[index], points]), np.hstack([self._losses[index], losses])
-        kept = np.arange(len(index))[:, None], losses.argsort(1, kind="stable")[:, :SHORTLIST_LENGTH]
-        self._points[index], self._losses[index] = points[kept], losses[kept]
+        """Merge points (k, d) with their losses (examples, k) into the shortlists."""
+        losses, rows = np.hstack([self._losses[index], losses]), np.arange(len(index))[:, None]
+        kept = losses.argsort(1, kind="stable")[:, :SHORTLIST_LENGTH]
+        old, new = self._points[index][rows, kept % SHORTLIST_LENGTH], points[(kept - SHORTLIST_LENGTH).clip(0)]
+        self._points[index] = np.where(kept[:, :, None] < SHORTLIST_LENGTH, old, new)
+        self._losses[index] = losses[rows, kept]
+        self._points_seen[index] += len(points)

@@ -1,208 +1,166 @@
-"""The multistart search: rounds of restarts, basin hopping and the final descent."""
+"""The multistart search: first descents, a pool of restarts, and the final descent."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from methods.auto.continuation import with_continuation
-from methods.auto.learning import LearnedStarts
-from methods.auto.selection import Strategy, StrategySelector
-from methods.auto.stopping import StoppingRule
+from methods.auto.allocation import Allocation
+from methods.auto.incumbents import Incumbents
+from methods.auto.selection import StrategySelector
 from methods.auto.strategies import Strategies
 from methods.descent.scaled_task import ScaledTask
-from methods.descent.trust_region import INITIAL_RADIUS, Descents, Endpoints, converge, run_in_blocks
-from methods.machinery.history import is_level, lowest_rows
+from methods.descent.trust_region import INITIAL_RADIUS, Descents, block_size, converge, run_in_blocks
+from methods.machinery.history import is_level
 from methods.machinery.meter import to_numpy
 
-MAX_CALLS_RATIO = 32
-"""No example gets more than this many times the average allowance."""
-MAX_RESTARTS_PER_ROUND = 24
-"""A round restarts each of its examples at most this many times."""
-HARD_ROUND_SIZE = 512
-"""A round on a hard set has about this many descents: enough to fill a batch, and few enough to build on each other."""
-MAX_FAILED_RESTARTS = 200
-"""If this many restarts fail and none has succeeded, a loss on which several descents agree is accepted as final."""
-BASIN_HOPPING_ROUNDS = 24
-"""Basin hopping tries each kind of perturbation at most this many times."""
-
-
-class DescentSettings(NamedTuple):
-    pruning_interval: int
-    """After each run of this many steps, descents that are too slow are terminated."""
-    patience: float
-    """A descent is too slow if, at its present rate, it needs more intervals than this to reach the incumbent."""
-    radius: float
-    margin: float
-    tolerance: float
+MIN_POOL, POOL_SIZE = 4, 256
+"""Between this many restarts run at once, or up to one for every fourth example of a large set."""
+MAX_RESTARTS_AT_ONCE = 16
+"""One launch restarts an example at most this many times."""
+GENERATIONS = 30
+"""The pool is small enough for the calls to pay for filling it this often, so that restarts build on each other."""
+TOLERANCE = 1e-6
+"""A restart ends once it predicts a relative reduction under this."""
+PATIENCE, GAUSS_NEWTON_PATIENCE = 3, 20
+"""A descent is abandoned if, at its present rate, it needs more intervals than this to reach the incumbent's loss."""
+STALLED = 1e-3
+"""A descent also ends once two intervals lower its loss by less than this share."""
+SAME = 1e-4
+"""Two restarts have found the same minimum if their losses differ by less than this share."""
+FAR = 0.25
+"""A descent fully confirms an incumbent if it began this far from it, as the root mean square over the unit cube."""
 
 
 class Search:
-    """The state of the search. An example's incumbent is its best point so far, and `index` always lists examples."""
+    """Keeps a pool of descents running. Those that have ended are replaced by restarts, so the batch stays full."""
 
-    def __init__(self, scaled: ScaledTask, sharing: bool) -> None:
-        task = scaled.task
-        self.scaled, self.task, self.sharing = scaled, task, sharing
-        self._allowance, self._initial_calls = task.calls_left, task.calls
-        self.stopping = StoppingRule(scaled, sharing)
-        self.strategies = strategies = Strategies(scaled, sharing)
-        self._selector = StrategySelector(adaptive=sharing)
-        self._portfolio: list[Strategy] = [
-            strategies.best_screened,
-            strategies.coordinate_scan,
-            strategies.medium_perturbation,
-            strategies.quasi_random,
-        ]
-        if sharing:
-            self._portfolio += [strategies.other_solution, strategies.reused_displacement]
-        interval = 5 + min(task.d, 40)
-        self._settings = DescentSettings(
-            interval, patience=20, radius=INITIAL_RADIUS, margin=strategies.margin, tolerance=self.stopping.tolerance
-        )
-        self._hard, self._failed_restarts = False, 0.0
-        # These are a moving average of the calls of one descent, and the calls spent on each example.
-        self._descent_cost, self._calls_spent = 1.0, np.ones(task.n)
-        # For each example, this is the earliest endpoint that no later one has improved on significantly.
-        self._earliest_u, self._earliest_loss = np.zeros((task.n, task.d)), np.full(task.n, np.inf)
-        self.started = np.zeros(task.n, bool)
+    def __init__(self, scaled: ScaledTask) -> None:
+        task, allowance = scaled.task, scaled.task.calls_left
+        self.scaled, self.task = scaled, task
+        self.incumbents = Incumbents(scaled)
+        self.allocation = Allocation(scaled, self.incumbents)
+        self.strategies = Strategies(scaled, self.incumbents)
+        self.selector = StrategySelector(allowance)
+        self.selector.add(*self.strategies.portfolio())
+        # The final descent keeps the calls of two Gauss-Newton steps for each example.
+        self._reserve = np.clip(2 * (task.d + 2) * task.n, 0.02 * allowance, 0.25 * allowance)
+        self._interval, self._restart_cost, self._launched = 3 + task.d // 3, 10.0 + 3 * task.d, 0
+        size = min(max(POOL_SIZE, task.n // 4), math.ceil(block_size(task.d) / 4), MAX_RESTARTS_AT_ONCE * task.n)
+        self._starts = np.zeros((size, task.d))
+        self._pool = Descents(scaled, self._starts, np.zeros(size, int), self.strategies.margin, INITIAL_RADIUS)
+        # For each row of the pool, these are its strategy or -1, the calls that chose its start, and an older loss.
+        self._strategy, self._start_calls, self._earlier_loss = np.full(size, -1), np.zeros(size), np.full(size, np.inf)
 
-    def start(self, index: np.ndarray) -> None:
-        """Descend from each example's initial guess and, unless that fits exactly, from its best screened point."""
-        self.started[index] = True
-        self.restart(index, [self.strategies.initial_guess])
-        index = index[~self.stopping.exact[index]]
-        self.screen(index)
-        self.restart(index, [self.strategies.best_screened])
-
-    def screen(self, index: np.ndarray, count: int | None = None) -> None:
-        count = count or max(1, int(min(16 * self.task.d, 128, self._allowance / (4 * self.task.n))))
-        self.strategies.screening.add_points(index, count)
-        self._calls_spent[index] += count
-
-    def switch_to_hard(self, learned: LearnedStarts | None) -> None:
-        """Change to short descents with early pruning, and to the strategies for a hard set. Restart each example."""
-        strategies, tolerance = self.strategies, max(1e-6, self.stopping.tolerance)
-        self._hard, self._selector = True, StrategySelector(adaptive=self.sharing, min_reward=0.03)
-        self._settings = DescentSettings(
-            3 + self.task.d // 3, patience=3, radius=3 * INITIAL_RADIUS, margin=0.0, tolerance=tolerance
-        )
-        sample = learned.sample if learned else strategies.quasi_random
-        mutations = [
-            strategies.crossover(sample, contiguous=True),
-            strategies.crossover(sample, contiguous=False),
-            strategies.large_perturbation,
-        ]
-        if learned:
-            mutations = [learned.most_likely_of(mutation) for mutation in mutations]
-        self._portfolio = [sample, *mutations]
-        if self.task.least_squares:
-            self._portfolio.append(with_continuation(self.scaled, sample if learned else strategies.perturbed_guess))
-        self.restart(self.stopping.unfinished, [learned.prediction if learned else strategies.initial_guess])
-
-    def run_rounds(self) -> None:
-        """Run rounds of restarts until the stopping rule, or the limit on an example's calls, leaves no example."""
-        task, count = self.task, 1
-        max_calls = (MAX_CALLS_RATIO if self.sharing else 1) * self._allowance / task.n
-        while (self._calls_spent < max_calls).any():
-            index = self.stopping.to_restart(accept_confirmed=self._accepts_confirmed())
-            index = index[self._calls_spent[index] < max_calls]
-            if not len(index):
-                break
-            # Rounds double in size, so that a few examples still fill a batch, but use at most a third of the calls.
-            affordable = min(task.calls_left, (max_calls - self._calls_spent[index]).sum()) / (3 * self._descent_cost)
-            index = index[: max(1, int(task.calls_left / (3 * self._descent_cost)))]
-            descents = min(affordable, HARD_ROUND_SIZE) if self._hard else affordable
-            count = max(1, int(min(2 * count, MAX_RESTARTS_PER_ROUND, descents / len(index))))
-            self.run_round(index, count)
-
-    def _accepts_confirmed(self) -> bool:
-        """Tell whether a nonzero loss on which several descents agree may now be taken as the noise floor."""
-        late = self.task.calls - self._initial_calls > self._allowance / 3
-        easy = bool(self.stopping.accepted.any())
-        return not self._hard and (late or easy or self._failed_restarts >= MAX_FAILED_RESTARTS)
-
-    def run_round(self, index: np.ndarray, count: int) -> None:
-        """Restart each example `count` times, with the strategies that the selector chooses."""
-        chosen = [self._selector.choose(self._portfolio, self._descent_cost) for _ in range(count)]
-        if screened := chosen.count(self.strategies.best_screened):
-            self.screen(index, math.ceil(screened * self._descent_cost))
-        self.restart(index, chosen)
-
-    def restart(self, index: np.ndarray, chosen: list[Strategy]) -> None:
-        """Run one descent for each strategy and example, as one batch, and update all statistics."""
-        if not len(index):
-            return
-        task, incumbents, previous_loss = self.task, self.strategies.incumbents(index), self.stopping.best_loss
-        initial_calls, starts, start_costs = task.calls, [], []
-        for strategy in chosen:
-            calls = task.calls
-            starts.append(strategy(index))
-            start_costs.append(task.calls - calls)
-        rows = np.tile(index, len(chosen))
-        u, loss, evaluations = self.descend(np.concatenate(starts), rows)
-        cost = task.calls - initial_calls
-
-        # A descent that took no step confirms nothing.
-        self.stopping.record(rows[evaluations > 1], loss[evaluations > 1], previous_loss)
-        improved = self.stopping.improves(loss, previous_loss[rows])
-        self.strategies.screening.discard_near(u, rows)
-        self.strategies.record_displacements((u - np.tile(incumbents, (len(chosen), 1)))[improved])
-        # A strategy pays for its starts, and for a share of the descents in proportion to its evaluations.
-        for position, strategy in enumerate(chosen):
-            own = slice(position * len(index), (position + 1) * len(index))
-            own_cost = start_costs[position] + (cost - sum(start_costs)) * evaluations[own].sum() / evaluations.sum()
-            self._selector.record(strategy, own_cost, previous_loss[index], np.where(improved, loss, np.inf)[own])
-        if self.strategies.initial_guess not in chosen:
-            # One success ends the count for good. Above 16 parameters, a failure counts in proportion to d.
-            self._failed_restarts += -math.inf if improved.any() else len(rows) * max(1, task.d / 16)
-        self._descent_cost = (self._descent_cost + cost / len(rows)) / 2
-        np.add.at(self._calls_spent, rows, evaluations * cost / evaluations.sum())
-
-    def descend(self, u: np.ndarray, index: np.ndarray) -> Endpoints:
-        """Descend from the rows of u, and terminate early the descents that will not reach their incumbent's loss."""
-        stopping, settings = self.stopping, self._settings
+    def start(self, index: np.ndarray, thorough: bool) -> None:
+        """Descend from the initial guess of these examples: if `thorough`, with Gauss-Newton and to full precision."""
+        scaled, margin, is_precise = self.scaled, self.strategies.margin, np.zeros(self.task.n, bool)
 
         def run(descents: Descents) -> None:
             descents.set_objective()
-            for _ in range(math.ceil((30 + 20 * self.task.d) / settings.pruning_interval)):
-                previous_loss = descents.loss.copy()
-                descents.iterate(settings.pruning_interval, settings.tolerance, gauss_newton=not self._hard)
-                gap = descents.loss - stopping.best_loss[descents.index]
-                fast_enough = gap <= settings.patience * (previous_loss - descents.loss)
-                descents.running = descents.running[fast_enough[descents.running]]
-                if not len(descents.running):
-                    break
+            stalled = np.zeros(len(descents.u), bool)
+            while len(descents.running):
+                before = descents.loss.copy()
+                descents.iterate(2 * self._interval + 4, scaled.eps if thorough else 1e-2, gauss_newton=thorough)
+                stalled[descents.running] = (before - descents.loss <= STALLED * np.abs(before))[descents.running]
+                descents.running = descents.running[~stalled[descents.running]]
+            # The margin is no real bound, so a descent that it held back has not converged.
+            is_inside = scaled.confined | (np.abs(descents.u - 0.5) < 0.5 + margin - 1e-9).all(1)
+            is_precise[descents.index] = ~stalled & is_inside & thorough
 
-        ends = run_in_blocks(self.scaled, u, index, run, margin=settings.margin, radius=settings.radius)
-        best = lowest_rows(index, ends.loss)
-        best = best[stopping.improves(ends.loss[best], self._earliest_loss[index[best]])]
-        self._earliest_u[index[best]], self._earliest_loss[index[best]] = ends.u[best], ends.loss[best]
-        return ends
+        guess = self.strategies.initial_guess(index)
+        ends = run_in_blocks(scaled, guess, index, run, margin=margin, allow_unfinished=True)
+        self.incumbents.update(index, ends.u, ends.loss)
+        self.incumbents.is_precise |= is_precise
+        self.allocation.is_started[index] = True
 
-    def basin_hopping(self) -> None:
-        """Descend from points near the incumbents for as long as any example improves (monotonic basin hopping)."""
-        stopping, strategies = self.stopping, self.strategies
-        shared: list[Strategy] = [strategies.reused_displacement] if self.sharing else []
-        for strategy in (*shared, strategies.small_perturbation):
-            for _ in range(BASIN_HOPPING_ROUNDS):
-                index, previous_loss = stopping.unfinished, stopping.best_loss
-                if not len(index):
+    def run(self, calls: float = math.inf) -> None:
+        """Restart until no example needs it, or until about this many calls are spent."""
+        task = self.task
+        with task.limit(task.calls_left - self._reserve):
+            if self.allocation.chances().any():
+                self.strategies.screening.simulate_common_points()
+            end = task.calls + calls
+            while task.calls_left >= 1:
+                self._record_ended()
+                calls_left = min(task.calls_left, end - task.calls)
+                if not (calls_left > 0 and self._refill(calls_left)) and not len(self._pool.running):
                     return
-                self.descend(strategy(index), index)
-                if not (stopping.best_loss < previous_loss - max(stopping.tolerance, 1e-7) * abs(previous_loss)).any():
-                    break
+                self._advance()
+
+    def _refill(self, calls_left: float) -> bool:
+        """Launch restarts once half of the pool is idle, and tell whether there were any."""
+        pool, (idle,) = self._pool, np.nonzero(self._strategy < 0)
+        if len(pool.running) > self._launched / 2 or not (chances := self.allocation.chances()).any():
+            return False
+        count = max(1, self._pool_size(chances, calls_left) - len(pool.running))
+        index = self.scaled.rng.permutation(self.allocation.choose(chances, count, MAX_RESTARTS_AT_ONCE))[: len(idle)]
+        rows, strategies = idle[: len(index)], self.selector.strategies
+        chosen = self.selector.choose(len(rows), self._restart_cost)
+        curvature = np.full((len(rows), self.task.d), np.nan)
+        for position in np.unique(chosen):
+            strategy, own, before = strategies[position], chosen == position, self.task.calls
+            self._starts[rows[own]] = strategy.propose(index[own])
+            self._start_calls[rows[own]] = (self.task.calls - before) / own.sum()
+            if strategy.descent == "preconditioned" and self.task.least_squares:
+                curvature[own] = self.strategies.block_scan.curvature
+        pool.replace(rows, self._starts[rows], index, curvature)
+        self._strategy[rows], self._earlier_loss[rows] = chosen, np.inf
+        self._launched = np.count_nonzero(self._strategy >= 0)
+        return True
+
+    def _pool_size(self, chances: np.ndarray, calls_left: float) -> int:
+        """The pool begins small and doubles, so that an easy set ends early and a few examples still fill a batch."""
+        active, affordable = np.count_nonzero(chances), calls_left / self._restart_cost
+        effectively_active = chances.sum() ** 2 / np.square(chances).sum()
+        sequential = max(MIN_POOL, effectively_active, affordable / GENERATIONS)
+        doubled = max(2 * self._launched, min(active, POOL_SIZE))
+        return int(min(doubled, sequential, affordable, MAX_RESTARTS_AT_ONCE * active, len(self._strategy)))
+
+    def _advance(self) -> None:
+        """Take the steps of one interval, and abandon the descents that are too slow."""
+        pool, before = self._pool, self._pool.loss.copy()
+        is_thorough = np.array([each.descent == "gauss-newton" for each in self.selector.strategies])[self._strategy]
+        pool.goal = self.incumbents.loss[pool.index]
+        pool.iterate(self._interval, max(TOLERANCE, self.incumbents.tolerance), gauss_newton=is_thorough)
+        patience = np.where(is_thorough, GAUSS_NEWTON_PATIENCE, PATIENCE)
+        abandoned = pool.loss - pool.goal > patience * (before - pool.loss)
+        abandoned |= self._earlier_loss - pool.loss <= STALLED * np.abs(pool.loss)
+        abandoned |= self.incumbents.is_exact[pool.index]
+        pool.running, self._earlier_loss = pool.running[~abandoned[pool.running]], before
+
+    def _record_ended(self) -> None:
+        """Update the incumbents and all statistics with the descents that have ended."""
+        pool, incumbents = self._pool, self.incumbents
+        rows = np.setdiff1d(np.flatnonzero(self._strategy >= 0), pool.running, assume_unique=True)
+        if not len(rows):
+            return
+        index, u, loss, chosen = pool.index[rows], pool.u[rows], pool.loss[rows], self._strategy[rows]
+        previous_u, previous_loss = incumbents.u[index], incumbents.loss[index]
+        calls = self._start_calls[rows] + pool.evaluations[rows]
+        self._strategy[rows] = -1
+
+        gain = np.nan_to_num((previous_loss - loss) / np.maximum(np.abs(previous_loss), np.abs(loss)), nan=1)
+        gain = np.where((gain > SAME) & np.isfinite(loss), np.minimum(gain, 1), 0)
+        new = incumbents.update(index, u, loss)
+        best = incumbents.loss[index]
+        # A descent that took no step confirms nothing.
+        agrees = (pool.evaluations[rows] > 1) & np.isfinite(loss) & (loss <= best + SAME * np.abs(best)) & (gain == 0)
+        distance = np.sqrt(np.square(self._starts[rows] - incumbents.u[index]).mean(1))
+        self.allocation.record(index, gain, confirmation=np.where(agrees, np.minimum(distance / FAR, 1), 0))
+        self.selector.record(chosen, calls, gain)
+        self.strategies.screening.discard_near(u, index)
+        self.strategies.record_displacements((u - previous_u)[new])
+        self._restart_cost += (calls - self._restart_cost).sum() / (len(rows) + self._launched)
 
     def final_descent(self) -> Tensor:
-        """Descend to full precision, and return the answers.
-
-        Of equally good minima the earliest is kept, because that is the one to which the user's start leads.
-        """
-        stopping, index = self.stopping, self.stopping.unfinished
-        superseded = stopping.improves(stopping.best_loss[index], self._earliest_loss[index])
-        starts = np.where(superseded[:, None], self.strategies.incumbents(index), self._earliest_u[index])
-        ends = converge(self.scaled, starts, index)
-        x, as_good = to_numpy(self.task.best_x), is_level(ends.loss, stopping.best_loss[index], self.scaled.eps)
-        x[index[as_good]] = self.scaled.to_physical(ends.u[as_good])
-        return torch.from_numpy(x).to(self.task.low)
+        """Descend to full precision from the incumbents that lack it, and return the answers."""
+        task, incumbents, everyone = self.task, self.incumbents, np.arange(self.task.n)
+        # If the calls ran out, the best point may be one at which no descent has ended.
+        incumbents.update(everyone, self.scaled.incumbents(everyone), to_numpy(task.best_loss))
+        (index,) = np.nonzero(~incumbents.is_precise & ~incumbents.is_exact)
+        incumbents.u[index], incumbents.loss[index], _ = converge(self.scaled, incumbents.u[index], index)
+        as_good = is_level(incumbents.loss, to_numpy(task.best_loss), self.scaled.eps)
+        x = np.where(as_good[:, None], self.scaled.to_physical(incumbents.u), to_numpy(task.best_x))
+        return torch.from_numpy(x).to(task.low)

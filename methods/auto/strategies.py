@@ -1,12 +1,14 @@
 """The restart strategies. Each gives one start, in the coordinates of the unit cube, for each example in `index`."""
 
-import math
+from functools import cached_property, partial
 
 import numpy as np
-import torch
 
-from methods.auto.screening import BATCH_SIZE, Screening, candidate_losses
-from methods.auto.selection import Strategy
+from methods.auto.block_scan import BlockScan
+from methods.auto.continuation import with_continuation
+from methods.auto.incumbents import Incumbents
+from methods.auto.screening import Screening
+from methods.auto.selection import Proposal, Strategy
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 
@@ -14,20 +16,36 @@ MARGIN = 0.15
 """Restarts may go this far outside ranges that are not hard bounds, because noise can move a minimum there."""
 MAX_DISPLACEMENTS = 64
 """This many of the latest successful displacements are kept for reuse."""
-MAX_NEIGHBOUR_CANDIDATES = 2048
-"""An example's nearest neighbours are sought among at most this many examples."""
+MAX_PRIOR_DRAWS = 512
+"""Draws from the prior cost a call each. There are at most this many, which all examples share."""
 
 
 class Strategies:
-    def __init__(self, scaled: ScaledTask, sharing: bool) -> None:
-        self._scaled, self._task, self._rng = scaled, scaled.task, scaled.rng
-        self.screening = Screening(scaled, sharing)
+    def __init__(self, scaled: ScaledTask, incumbents: Incumbents) -> None:
+        self._scaled, self._task, self._rng, self._incumbents = scaled, scaled.task, scaled.rng, incumbents
+        self.screening, self.block_scan = Screening(scaled), BlockScan(scaled)
         self.margin = 0.0 if scaled.confined else MARGIN
         self._displacements = np.zeros((0, self._task.d))
-        self._neighbours = np.full((self._task.n, min(8, self._task.n - 1)), -1)
+        self._prior_draws = int(np.clip(self._task.calls_left / 50, 1, MAX_PRIOR_DRAWS))
 
-    def incumbents(self, index: np.ndarray) -> np.ndarray:
-        return self._scaled.to_unit(to_numpy(self._task.best_x)[index])
+    def portfolio(self) -> list[Strategy]:
+        """Return the strategies that need no network, in the order in which they are first tried."""
+        strategies = [
+            Strategy("screened point", self.screening.next_best, "gauss-newton", is_independent=True),
+            Strategy("quasi-random point", self.screening.sobol_starts, "gauss-newton", is_independent=True),
+            Strategy("block scan", self.scanned, "preconditioned"),
+            Strategy("large perturbation", partial(self.perturbed, 0.05, 0.3)),
+            Strategy("reused displacement", self.reused_displacement),
+            Strategy("small perturbation", partial(self.perturbed, 0.002, 0.05)),
+            Strategy("prior", self.from_prior, is_independent=True),
+            Strategy("crossover with the prior", partial(self.crossed, self.from_prior)),
+        ]
+        if self._task.n > 1:
+            strategies.append(Strategy("other solution", self.other_solution, is_independent=True))
+        if self._task.least_squares:
+            continued = with_continuation(self._scaled, self.perturbed_guess)
+            strategies.append(Strategy("continuation", continued, is_independent=True, relative_cost=4))
+        return strategies
 
     def record_displacements(self, displacements: np.ndarray) -> None:
         """Keep the vectors from former incumbents to the better minima that replaced them."""
@@ -41,87 +59,49 @@ class Strategies:
         guess = self.initial_guess(index)
         return (guess + 0.03 * self._rng.normal(size=guess.shape)).clip(0, 1)
 
-    def best_screened(self, index: np.ndarray) -> np.ndarray:
-        return self.screening.pop_best(index)
+    def from_prior(self, index: np.ndarray) -> np.ndarray:
+        """Take draws of the problem's prior, which may fill only a small part of the ranges."""
+        if self.prior is None:
+            return self.screening.sobol_points(len(index))
+        return self.prior[self._rng.integers(len(self.prior), size=len(index))]
 
-    def quasi_random(self, index: np.ndarray) -> np.ndarray:
-        """Take Sobol points unscreened, because the loss at a start can be a poor guide to the loss at the end."""
-        return self.screening.sobol_points(len(index))
+    @cached_property
+    def prior(self) -> np.ndarray | None:
+        """These are draws of the problem's prior, or None if it offers no training pairs."""
+        try:
+            return self._scaled.to_unit(to_numpy(self._task.training_pairs(self._prior_draws).x)).clip(0, 1)
+        except Exception:  # a problem that makes its own examples may fail here in any way
+            return None
 
     def other_solution(self, index: np.ndarray) -> np.ndarray:
-        """Take the best among the incumbents of four similar examples and four random ones."""
-        if self._task.n == 1:
-            return self.quasi_random(index)
-        similar = self._rng.permuted(self._nearest_neighbours(index), axis=1)[:, :4]
-        others = (index[:, None] + self._rng.integers(1, self._task.n, size=(len(index), 4))) % self._task.n
-        return self._best_of(index, self.incumbents(np.hstack([similar, others])).clip(0, 1))
+        """Take the best among the incumbents of eight other examples."""
+        (started,) = np.nonzero(np.isfinite(self._incumbents.loss))
+        others = self._rng.choice(started if len(started) else index, (8, len(index)))
+        return self._scaled.best_of(self._incumbents.u[others].clip(0, 1), index)
 
-    def coordinate_scan(self, index: np.ndarray) -> np.ndarray:
-        """Take the best of twelve points that differ from the incumbent in one random coordinate."""
-        count, rows = 12, np.arange(len(index))
-        points = self.incumbents(index)[:, None].clip(0, 1).repeat(count, 1)
-        axis = self._rng.integers(points.shape[2], size=len(index))
-        shifts = (np.arange(count) + 0.5 + self._rng.random((len(index), 1))) / (count + 1)
-        points[rows, :, axis] = (points[rows, :, axis] + shifts) % 1
-        return self._best_of(index, points)
+    def scanned(self, index: np.ndarray) -> np.ndarray:
+        return self.block_scan.best_draws(self._incumbents.u[index], index)
 
-    def small_perturbation(self, index: np.ndarray) -> np.ndarray:
-        """Add Gaussian noise to the incumbent, with a log-uniform deviation from 0.2% to 3% of the cube's side."""
-        return self._perturbed(index, 10 ** self._rng.uniform(-2.7, -1.5, (len(index), 1)), self.margin)
-
-    def medium_perturbation(self, index: np.ndarray) -> np.ndarray:
-        """Add Gaussian noise to the incumbent, with a log-uniform deviation from 1% to 32% of the cube's side."""
-        return self._perturbed(index, 10 ** self._rng.uniform(-2, -0.5, (len(index), 1)), self.margin)
-
-    def large_perturbation(self, index: np.ndarray) -> np.ndarray:
-        """Move the incumbent in a random direction, by a distance of about 30% to 100% of the cube's side."""
-        return self._perturbed(index, self._rng.uniform(0.3, 1, (len(index), 1)) / np.sqrt(self._task.d), 0)
+    def perturbed(self, smallest: float, largest: float, index: np.ndarray) -> np.ndarray:
+        """Add Gaussian noise to the incumbent, with a deviation that is log-uniform between these two."""
+        u, deviation = self._incumbents.u[index], smallest * (largest / smallest) ** self._rng.random((len(index), 1))
+        return (u + deviation * self._rng.normal(size=u.shape)).clip(-self.margin, 1 + self.margin)
 
     def reused_displacement(self, index: np.ndarray) -> np.ndarray:
         """Take the best of two recorded displacements and their opposites, since minima are often evenly spaced."""
         if not len(self._displacements):
-            return self.medium_perturbation(index)
+            return self.perturbed(0.05, 0.3, index)
         by_length = self._displacements[np.linalg.norm(self._displacements, axis=1).argsort()]
         # Short ones are preferred, because they help on whichever side an example's global minimum lies.
-        chosen = by_length[(self._rng.random((len(index), 2)) ** 3 * len(by_length)).astype(int)]
-        return self._best_of(index, (self.incumbents(index)[:, None] + np.hstack([chosen, -chosen])).clip(0, 1))
+        chosen = by_length[(self._rng.random((2, len(index))) ** 3 * len(by_length)).astype(int)]
+        return self._scaled.best_of((self._incumbents.u[index] + np.vstack([chosen, -chosen])).clip(0, 1), index)
 
-    def crossover(self, donor: Strategy, contiguous: bool) -> Strategy:
-        """Return a strategy that replaces 20% to 60% of the incumbent's coordinates with those of `donor`'s start.
+    def crossed(self, donor: Proposal, index: np.ndarray) -> np.ndarray:
+        """Replace 20% to 60% of the incumbent's coordinates with those of `donor`'s start.
 
-        They are a cyclic run if `contiguous` (two-point crossover), and otherwise chosen one by one (uniform).
+        They are a cyclic run (two-point crossover) or chosen one by one (uniform crossover), with equal chances.
         """
-
-        def crossed(index: np.ndarray) -> np.ndarray:
-            u, d = donor(index), self._task.d
-            shift, share = self._rng.random((2, len(index), 1))
-            keys = (np.arange(d) / d + shift) % 1 if contiguous else self._rng.random(u.shape)
-            return np.where(keys < 0.2 + 0.4 * share, u, self.incumbents(index).clip(0, 1))
-
-        return crossed
-
-    def _perturbed(self, index: np.ndarray, deviations: np.ndarray, margin: float) -> np.ndarray:
-        u = self.incumbents(index)
-        return (u + deviations * self._rng.normal(size=u.shape)).clip(-margin, 1 + margin)
-
-    def _best_of(self, index: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return points[np.arange(len(index)), candidate_losses(self._scaled, index, points).argmin(1)]
-
-    def _nearest_neighbours(self, index: np.ndarray) -> np.ndarray:
-        """Return, for each of these examples, the eight others with the closest context and target."""
-        task, uncached = self._task, index[self._neighbours[index, 0] < 0]
-        candidates = np.arange(0, task.n, math.ceil(task.n / MAX_NEIGHBOUR_CANDIDATES))
-        for first in range(0, len(uncached), BATCH_SIZE):
-            rows = uncached[first : first + BATCH_SIZE]
-            parts = [_standardised(values[np.r_[candidates, rows]]) for values in (*task.context.values(), task.target)]
-            others, own = torch.cat(parts, 1).split([len(candidates), len(rows)])
-            closest = torch.cdist(own, others).topk(self._neighbours.shape[1] + 1, largest=False).indices
-            self._neighbours[rows] = candidates[closest[:, 1:].numpy()]
-        return self._neighbours[index]
-
-
-def _standardised(values: torch.Tensor) -> torch.Tensor:
-    """Flatten and centre the rows, and scale them to a total norm of 1, so that every input has the same weight."""
-    flat = torch.from_numpy(to_numpy(values)).reshape(len(values), -1).nan_to_num(0, 0, 0)
-    flat = flat - flat.mean(0)
-    return flat / flat.norm().clamp(min=1e-300)
+        u, d = donor(index), self._task.d
+        shift, share, kind = self._rng.random((3, len(index), 1))
+        keys = np.where(kind < 0.5, (np.arange(d) / d + shift) % 1, self._rng.random(u.shape))
+        return np.where(keys < 0.2 + 0.4 * share, u, self._incumbents.u[index].clip(0, 1))

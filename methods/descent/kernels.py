@@ -103,3 +103,21 @@ def damped_bfgs_update(hessians: Any, rows: Any, steps: Any, changes: Any) -> No
             for i in range(d):
                 for j in range(d):
                     matrix[i, j] += added[i] * added[j] - removed[i] * removed[j]
+
+
+@kernel("void(f8[:, :, ::1], intp[::1], f8[:, ::1], f8[:, ::1])")
+def inverse_bfgs_update(inverses: Any, rows: Any, steps: Any, changes: Any) -> None:
+    """Update each H by BFGS for its step s and gradient change y. A pair without positive curvature is skipped."""
+    d = steps.shape[1]
+    hy = np.empty(d)
+    for k in range(len(rows)):
+        matrix, s, y = inverses[rows[k]], steps[k], changes[k]
+        for i in range(d):
+            hy[i] = _dot(matrix[i], y, d)
+        rho = 1 / _dot(s, y, d)
+        weight = rho * (1 + rho * _dot(y, hy, d))
+        if rho > 0 and np.isfinite(weight):
+            for i in range(d):
+                along_s, along_hy = weight * s[i] - rho * hy[i], -rho * s[i]
+                for j in range(d):
+                    matrix[i, j] += along_s * s[j] + along_hy * hy[j]

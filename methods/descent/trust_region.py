@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from methods.descent.hessians import DenseBFGS, LimitedMemoryBFGS, dot
+from methods.descent.hessians import DenseBFGS, dot, entries_per_descent, hessians_for
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.history import is_level
 from methods.machinery.meter import OutOfCalls
@@ -22,8 +22,8 @@ INITIAL_HESSIAN_SCALE = 0.02
 """The first Hessian is this times |gradient| / radius. BFGS corrects one that is too small sooner than a large one."""
 FAST_REDUCTION = 0.2
 """A step that removes this share of the loss suggests a small residual, for which Gauss-Newton is accurate."""
-MAX_DENSE_PARAMETERS = 64
-"""With more parameters than this, L-BFGS takes the place of full matrices and of Gauss-Newton."""
+HOPELESS = 0.02
+"""A descent gives up once it predicts under this share of the reduction that would take it to its goal."""
 MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES = 2048, 2**22
 """A block has at most this many descents, and their Hessians have at most about this many entries."""
 
@@ -32,7 +32,7 @@ class Endpoints(NamedTuple):
     u: np.ndarray
     loss: np.ndarray
     evaluations: np.ndarray
-    """The evaluations of each descent's loss, without those for Jacobians."""
+    """The calls that each descent made."""
 
 
 class Descents:
@@ -42,42 +42,62 @@ class Descents:
     """
 
     def __init__(self, scaled: ScaledTask, u: np.ndarray, index: np.ndarray, margin: float, radius: float) -> None:
-        count = len(u)
+        count, d = u.shape
         self._scaled, self._margin, self._initial_radius = scaled, margin, radius
-        self.u, self.index, self.loss = u.copy(), index, np.full(count, np.inf)
-        self.running, self.evaluations = np.arange(count), np.ones(count)
-        self._hessian: DenseBFGS | LimitedMemoryBFGS | None = None
-        self._hessian_age = np.zeros(count)
+        self.u, self.index, self.loss = u.copy(), index.copy(), np.full(count, np.inf)
+        self.running, self.evaluations = np.arange(0), np.ones(count)
+        self.goal = np.full(count, np.inf)
+        """A descent stops early if the loss that it has to beat is far below what it predicts."""
+        self._objective: OtherLoss | None = None
+        self._gradient, self._radius = np.zeros((count, d)), np.full(count, radius)
+        self._hessian, self._has_begun = hessians_for(count, d), False
+        self._hessian_age, self._gauss_newton_due = np.zeros(count), np.ones(count, bool)
 
     def set_objective(self, objective: OtherLoss | None = None) -> None:
         """Start, or go on, with this objective or else the task's loss. The Hessian is kept and the radius reset."""
-        count, d = self.u.shape
+        count = len(self.u)
         self._objective = objective
         self.loss, self._gradient = self._scaled.loss_and_gradient(self.u, self.index, objective)
         gradient_norm = np.sqrt(dot(self._gradient, self._gradient))
-        if self._hessian is None:
-            kind = DenseBFGS if d <= MAX_DENSE_PARAMETERS else LimitedMemoryBFGS
-            self._hessian = kind(INITIAL_HESSIAN_SCALE * gradient_norm / self._initial_radius, d)
+        if not self._has_begun:
+            self._hessian.reset(np.arange(count), INITIAL_HESSIAN_SCALE * gradient_norm / self._initial_radius)
+            self._has_begun = True
         self._radius, self._gauss_newton_due = np.full(count, self._initial_radius), np.ones(count, bool)
         self.running = np.flatnonzero((gradient_norm > 0) & (gradient_norm < np.inf))
 
-    def iterate(self, steps: int, tolerance: float, *, gauss_newton: bool) -> None:
-        """Take up to `steps` steps. A descent stops once it predicts a relative reduction under `tolerance`."""
+    def replace(self, rows: np.ndarray, u: np.ndarray, index: np.ndarray, curvature: np.ndarray) -> None:
+        """Start new descents on the task's loss in these rows, while the others go on.
+
+        `curvature` (k, d) is the diagonal of their first Hessians, or NaN where that is not known.
+        """
+        loss, gradient = self._scaled.loss_and_gradient(u, index)
+        self.u[rows], self.index[rows], self.loss[rows], self._gradient[rows] = u, index, loss, gradient
+        self.evaluations[rows], self._radius[rows] = 1, self._initial_radius
+        self._hessian_age[rows], self._gauss_newton_due[rows] = 0, True
+        norm = np.sqrt(dot(gradient, gradient))
+        self._hessian.reset(rows, INITIAL_HESSIAN_SCALE * norm / self._initial_radius, curvature)
+        self.running = np.union1d(self.running, rows[(norm > 0) & (norm < np.inf)])
+
+    def iterate(self, steps: int, tolerance: float, *, gauss_newton: bool | np.ndarray) -> None:
+        """Take up to `steps` steps. A descent stops once it predicts a relative reduction under `tolerance`.
+
+        `gauss_newton` says, for all descents or for each, whether calls may be spent on Gauss-Newton matrices.
+        """
         for _ in range(steps):
             if not len(self.running):
                 break
-            if gauss_newton:
-                self._refresh_hessians()
+            if np.any(gauss_newton):
+                self._refresh_hessians(self._gauss_newton_due & gauss_newton)
             self._step(tolerance)
 
-    def _refresh_hessians(self) -> None:
-        rows = self.running[self._gauss_newton_due[self.running]]
+    def _refresh_hessians(self, is_due: np.ndarray) -> None:
+        rows = self.running[is_due[self.running]]
         if len(rows) and self._scaled.task.least_squares and isinstance(self._hessian, DenseBFGS):
             self._hessian.matrices[rows] = self._scaled.gauss_newton_hessians(self.u[rows], self.index[rows])
             self._hessian_age[rows] = 0
+            self.evaluations[rows] += self.u.shape[1] + 1
 
     def _step(self, tolerance: float) -> None:
-        assert self._hessian is not None
         rows, margin, eps, d = self.running, self._margin, self._scaled.eps, self.u.shape[1]
         u, loss, gradient, radius = self.u[rows], self.loss[rows], self._gradient[rows], self._radius[rows]
         half_width = 0.5 + margin - 1e-15  # a projected step lands on the bound only to rounding
@@ -86,7 +106,8 @@ class Descents:
         step = self._hessian.step(rows, gradient, free, radius).clip(-margin - u, 1 + margin - u)
         # A projected step may predict an increase, which must not count as convergence.
         predicted, length = np.abs(self._hessian.predicted_reduction(rows, gradient, step)), np.sqrt(dot(step, step))
-        unconverged = (predicted > tolerance * np.abs(loss)) & (length > eps / 2)
+        negligible = np.fmax(tolerance * np.abs(loss), HOPELESS * (loss - self.goal[rows]))
+        unconverged = (predicted > negligible) & (length > eps / 2)
         if not unconverged.all():
             rows, u, loss, gradient, radius, step, predicted, length = (
                 each[unconverged] for each in (rows, u, loss, gradient, radius, step, predicted, length)
@@ -114,6 +135,10 @@ class Descents:
         self.loss[moved], self._gradient[moved] = new_loss[accepted], new_gradient[accepted]
 
 
+def block_size(d: int) -> int:
+    return max(1, min(MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES // entries_per_descent(d)))
+
+
 def run_in_blocks(
     scaled: ScaledTask,
     u: np.ndarray,
@@ -128,8 +153,7 @@ def run_in_blocks(
 
     If the last block runs out of calls, OutOfCalls is raised, unless `allow_unfinished` is set.
     """
-    task, (count, d), cut_short = scaled.task, u.shape, False
-    size = max(1, min(MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES // (d * min(d, MAX_DENSE_PARAMETERS))))
+    task, count, size, cut_short = scaled.task, len(u), block_size(scaled.task.d), False
     ends = Endpoints(u.copy(), np.full(count, np.inf), np.ones(count))
     for first in range(0, count, size):
         rows = slice(first, first + size)

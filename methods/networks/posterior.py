@@ -26,7 +26,7 @@ def most_pairs(observed: Tensor) -> int:
     return min(2**18, 2**25 // observed.shape[1] + 1)
 
 
-class _GatedBlock(nn.Module):
+class GatedBlock(nn.Module):
     """A residual block with a gated linear unit (Shazeer, 2020), which learns products sooner than a plain layer."""
 
     def __init__(self, width: int) -> None:
@@ -40,7 +40,7 @@ class _GatedBlock(nn.Module):
 
 def encoder(inputs: int, width: int, outputs: int) -> nn.Sequential:
     """Build a network of three gated residual blocks."""
-    first, blocks = nn.Linear(inputs, width), [_GatedBlock(width) for _ in range(3)]
+    first, blocks = nn.Linear(inputs, width), [GatedBlock(width) for _ in range(3)]
     return nn.Sequential(first, *blocks, nn.LayerNorm(width), nn.Linear(width, outputs))
 
 

@@ -8,6 +8,9 @@ import torch
 import methods
 import problems
 from harness.cell.measure import measure
+from methods.auto.block_scan import BlockScan
+from methods.auto.learning import LearnedStarts
+from methods.descent.scaled_task import ScaledTask
 
 
 @pytest.mark.parametrize(("name", "jpo_calls"), [("wave-packet", 3000), ("billiards", 2000), ("ks", 1000)])
@@ -15,7 +18,7 @@ def test_solves_the_papers_problems_with_a_third_of_jpos_calls(name, jpo_calls):
     result = measure(problems.get(name), methods.get("auto"), n=128, seed=7)
     reference = torch.tensor(result.examples["reference_loss"], dtype=torch.float64)
     assert (torch.tensor(result.examples["loss"]) <= reference * (1 + 1e-6) + 1e-9).float().mean() >= 0.98
-    assert result.cell["forward_calls"] <= 128 * jpo_calls / 3
+    assert result.cell["forward_calls"] <= 128 * jpo_calls / 3 and not result.cell["phases"]
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
@@ -49,19 +52,16 @@ def test_bounds_are_hard_in_solve():
     assert methods.solve(square, targets, [(1, 2)]).x.flatten().tolist() == pytest.approx([2, 1.5, 1])
 
 
-def test_basin_hopping_finds_the_lowest_of_many_small_minima_more_often(monkeypatch):
+def test_the_lowest_of_many_small_minima_is_found():
     def rippled(x, centre):
         return torch.cat([x - centre, 0.03 * (150 * (x - centre)).sin(), torch.full_like(x[:, :1], 0.1)], 1)
 
-    def found():
-        alone = methods.get("auto", share=False)
-        result = methods.solve(rippled, centres.new_zeros(64, 7), [(0, 1)] * 3, context=centres, method=alone)
+    def found(method):
+        result = methods.solve(rippled, centres.new_zeros(16, 7), [(0, 1)] * 3, context=centres, method=method)
         return ((result.x - centres).abs().amax(1) < 1e-4).sum()
 
-    centres = 0.1 + 0.8 * torch.rand(64, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    with_hopping = found()
-    monkeypatch.setattr("methods.auto.search.BASIN_HOPPING_ROUNDS", 0)
-    assert with_hopping > 1.5 * found() > 0
+    centres = 0.1 + 0.8 * torch.rand(16, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    assert found("auto") >= 14 and found("gauss-newton") <= 4
 
 
 def solved(result):
@@ -76,15 +76,100 @@ def test_the_wave_packet_needs_no_shared_simulation():
     assert solved(measure(WithContext(), methods.get("auto"), n=128, seed=100)) >= 0.98
 
 
-def test_a_hard_problem_is_learnt_within_the_budget_unless_sharing_is_off(monkeypatch):
-    monkeypatch.setattr("methods.auto.learning.STEPS", 3)
-    problem = problems.get("seismic", layers=16, interfaces=8)
-    shared, alone = (
-        measure(problem, methods.get("auto", share=share), n=16, seed=100, budget=1000) for share in (True, False)
-    )
-    assert [phase["name"] for phase in shared.cell["phases"]] == ["training"] and not alone.cell["phases"]
-    assert shared.cell["forward_calls"] <= 16_000
-    assert min(solved(shared), solved(alone)) > solved(measure(problem, methods.get("bfgs"), n=16, seed=100)) + 0.2
+@pytest.mark.slow
+def test_a_network_is_trained_where_it_pays(monkeypatch):
+    problem = problems.get("lorenz96", noise=0.3, confine=True)
+    learnt = measure(problem, methods.get("auto"), n=32, seed=100, budget=1500)
+    monkeypatch.setattr("methods.auto.method.learn_if_it_pays", lambda search: None)
+    plain = measure(problem, methods.get("auto"), n=32, seed=100, budget=1500)
+    assert [phase["name"] for phase in learnt.cell["phases"]] == ["training"] and not plain.cell["phases"]
+    assert learnt.cell["forward_calls"] <= 32 * 1500
+    assert solved(learnt) > solved(plain) + 0.15
+
+
+def test_a_useless_network_gets_only_its_trial_and_block_scans_find_the_planets(monkeypatch):
+    rounds, train = [], LearnedStarts.train
+    monkeypatch.setattr(LearnedStarts, "train", lambda *given: rounds.append(train(*given)))
+    result = measure(problems.get("orbits", confine=True), methods.get("auto"), n=32, seed=100, budget=2000)
+    assert len(rounds) == 1 and solved(result) >= 0.7
+
+
+def test_the_terms_of_a_sum_are_found_in_any_order_of_the_parameters():
+    order = np.random.default_rng(100).permutation(12)
+
+    class Shuffled(type(problems.get("orbits"))):
+        parameters = tuple(problems.get("orbits").parameters[k] for k in order)
+
+        def forward(self, x, context):
+            return super().forward(x[:, order.argsort()], context)
+
+    task = methods.Task(Shuffled(), problems.get("orbits").sample(64, 100), budget=2000)
+    planet = order // 3
+    assert (BlockScan(ScaledTask(task, True)).links == (planet[:, None] == planet)).all()
+
+
+def test_without_sharing_an_answer_does_not_depend_on_the_later_examples():
+    problem, alone = problems.get("orbits"), methods.get("auto", share=False)
+    examples, answers = problem.sample(3, 100), []
+    for shift in (0, 1):
+        target = examples.target + shift * torch.tensor([[0], [1], [1]])
+        task = methods.Task(problem, replace(examples, target=target), budget=300)
+        answers.append(alone.solve(task))
+        assert 810 < task.calls <= 900
+    assert torch.equal(answers[0][0], answers[1][0]) and not torch.equal(answers[0][1], answers[1][1])
+
+
+def test_a_hard_problem_with_no_training_pairs_is_searched_without_a_network():
+    class OwnExamples(type(problems.get("orbits"))):
+        def draw(self, rng):
+            raise NotImplementedError
+
+    task = methods.Task(OwnExamples(), problems.get("orbits").sample(12, 100), budget=1000)
+    methods.get("auto").solve(task)
+    assert task.network is None and task.calls > 11_000
+
+
+def test_faint_curves_in_a_large_easy_set_are_fitted_as_they_are_alone():
+    rng, t = np.random.default_rng(100), torch.linspace(0, 4, 60, dtype=torch.float64)
+
+    def ringing(x):
+        return x[:, :1] * torch.exp(-t / 3) * torch.cos(2 * torch.pi * x[:, 1:] * t)
+
+    truth = np.c_[rng.uniform(50, 100, 1000), rng.normal(1, 0.02, 1000)]
+    truth[:10] = rng.uniform([3, 2], [6, 5], (10, 2))
+    curves = ringing(torch.tensor(truth)).numpy() + 0.05 * truth[:, :1] * rng.normal(size=(1000, 60))
+    together, alone = (methods.solve(ringing, y, [(0, 200), (0.2, 6)], start=[75, 1]) for y in (curves, curves[:10]))
+    np.testing.assert_allclose(together.x[:10], alone.x, rtol=1e-6)
+    np.testing.assert_allclose(together.x, truth, rtol=0.1)
+
+
+def test_a_small_easy_job_ends_early():
+    t, truth = torch.linspace(0, 4, 50, dtype=torch.float64), torch.tensor([[2, 0.5], [5, 1], [8, 2]]).double()
+
+    def decays(x):
+        return x[:, :1] * torch.exp(-x[:, 1:] * t)
+
+    curves = decays(truth).numpy() + 0.05 * np.random.default_rng(100).normal(size=(3, 50))
+    result = methods.solve(decays, curves, [(0, 10), (0.1, 5)])
+    np.testing.assert_allclose(result.x, truth, rtol=0.05)
+    assert result.calls < 3 * 280
+
+
+@pytest.mark.parametrize("name", ["auto", "gauss-newton"])
+def test_a_badly_conditioned_problem_with_256_unknowns(name):
+    start = np.random.default_rng(100).uniform(0.25, 0.75, 256)
+
+    class Spectrum(problems.Problem):
+        name = "spectrum"
+        parameters = tuple(problems.Parameter(f"x{k}", -2, 3, start[k]) for k in range(256))
+
+        def forward(self, x, context):
+            return torch.view_as_real(torch.fft.rfft(x, 1024)).square().sum(2) / 256
+
+        def draw_parameters(self, rng):
+            return rng.random(256)
+
+    assert measure(Spectrum(), methods.get(name), n=1, seed=100, budget=3000).examples["loss"] < 1e-8
 
 
 def peak(x):
@@ -134,7 +219,7 @@ def test_thousands_of_parameters_take_memory_in_proportion(name):
 
 @pytest.mark.parametrize("smooth", [True, False])
 def test_noise_of_many_sizes_is_not_taken_for_a_hard_problem(smooth, monkeypatch):
-    monkeypatch.setattr("methods.auto.method.LearnedStarts", lambda _: pytest.fail("it set out to learn"))
+    monkeypatch.setattr("methods.auto.learning.LearnedStarts", lambda _: pytest.fail("it set out to learn"))
     rng, t = np.random.default_rng(100), torch.linspace(0, 1, 90, dtype=torch.float64)
     matrix = torch.tensor(rng.normal(size=(9, 90)))
 

@@ -13,27 +13,27 @@ ROOT = Path(__file__).resolve().parents[2]
 MUTATIONS = {
     "auto's network is left untrained": (
         "methods/auto",
-        "round(STEPS * len(pairs.x) ** 0.5)",
+        "round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / BATCH_SIZE))",
         "0",
         "auto: hard",
     ),
-    "an easy set needs 513 examples": (
+    "the pool does not grow with a large set": (
         "methods/auto",
-        "MIN_EASY_SET_SIZE = 512",
-        "MIN_EASY_SET_SIZE = 513",
+        "max(POOL_SIZE, task.n // 4)",
+        "POOL_SIZE",
+        "auto: 1100 rough examples",
+    ),
+    "the pilot of a large set is smaller": (
+        "methods/auto",
+        "PILOT_SIZES = 4, 16",
+        "PILOT_SIZES = 4, 15",
         "auto: 512 easy examples",
     ),
-    "an easy set is sampled differently": (
-        "methods/auto",
-        "EASY_SAMPLE_SIZE = 24, 64",
-        "EASY_SAMPLE_SIZE = 24, 63",
-        "auto: 512 easy examples",
-    ),
-    "a descent in over 64 parameters remembers less": (
+    "a descent in over 512 parameters remembers less": (
         "methods/descent",
         "MEMORY = 30",
         "MEMORY = 29",
-        "gauss-newton: 65 parameters",
+        "gauss-newton: 513 parameters",
     ),
     "a kernel's adjoint is wrong in the last digits": (
         "problems/lorenz96",

@@ -210,6 +210,7 @@ def descent_runs() -> Iterator[Run]:
         yield run("64 parameters", replace(SMOOTH, d=64, shape=(80,), noise=0.01), 2, 300)
         yield run("65 parameters", Ripples(d=65, shape=(80,), noise=0.01, frequency=3), 2, 300)
         yield run("130 parameters, confined", replace(SMOOTH, d=130, shape=(140,), noise=0.5), 2, 150, confine=True)
+        yield run("513 parameters", replace(SMOOTH, d=513, shape=(520,), noise=0.01), 1, 100)
         yield run("logarithmic axes", Ripples(low=1e-3, noise=0.01), 4, 200)
         yield run("several blocks", replace(SMOOTH, noise=0.01, shape=(64,)), 2100, 12)
 
@@ -221,19 +222,14 @@ def auto_runs() -> Iterator[Run]:
     yield run("exact fits", rough, 16, 500)
     yield run("noisy fits", replace(rough, noise=0.1, context=(2,)), 12, 600)
     yield run("many small minima", Ripples(ripple=0.05, frequency=150, noise=0.1), 8, 600)
-    yield run("no sharing", replace(rough, noise=0.1), 6, calls=600, share=False, confine=True)
-    yield run("no sharing, smooth", replace(SMOOTH, noise=0.1), 4, 1000, share=False)
+    yield run("no sharing", replace(rough, noise=0.1), 3, calls=400, share=False, confine=True)
     yield run("one example", replace(rough, noise=0.1), 1, 2000)
-    yield run("511 examples", replace(SMOOTH, noise=0.05), 511, 60)
     yield run("512 easy examples", replace(SMOOTH, noise=0.05), 512, 100)
     yield run("512 examples, a few astray", Ripples(ripple=0.5, frequency=3.2, noise=0.02), 512, 100)
-    yield run("512 rough examples", ROUGH, 512, 60)
+    yield run("1100 rough examples", ROUGH, 1100, 60)
     yield run("hard", hard, 8, 1700)
-    yield run("hard, no sharing", hard, 8, 1400, share=False)
-    yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 8, 1400, share=False)
-    yield run("not hard: exact", replace(SMOOTH, d=8, shape=(16,)), 8, 1400)
-    yield run("not hard: confirmed", replace(SMOOTH, d=8, shape=(16,), noise=0.1), 8, 1400)
-    yield run("not hard: white noise", Tones(d=8, shape=(64,), ripple=0.01, frequency=200, noise=0.5), 8, 1400)
+    yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 4, 1400)
+    yield run("hard, a sum of terms", Tones(d=8, shape=(64,), frequency=20, noise=0.5), 4, 1400)
 
 
 def network_runs() -> Iterator[Run]:

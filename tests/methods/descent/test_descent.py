@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 import methods
 import problems
-from methods.descent.hessians import DenseBFGS, LimitedMemoryBFGS
+from methods.descent.hessians import DenseBFGS, InverseBFGS, LimitedMemoryBFGS
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.floats(1e-3, 10))
 def test_a_step_solves_the_damped_system_within_its_radius(seed, d, radius):
     rng = np.random.default_rng(seed)
     root, gradient, free = rng.normal(size=(d, d)), rng.normal(size=(1, d)), rng.random((1, d)) < 0.8
-    model = DenseBFGS(np.ones(1), d)
+    model = DenseBFGS(1, d)
     model.matrices[0] = root @ root.T
     (step,) = model.step(np.zeros(1, int), gradient, free, np.array([radius]))
     assert np.linalg.norm(step) <= radius * (1 + 1e-12) and not step[~free[0]].any()
@@ -25,11 +25,12 @@ def test_a_step_solves_the_damped_system_within_its_radius(seed, d, radius):
         assert misfit < 1e-9 and step @ gradient[0] < 0
 
 
-@pytest.mark.parametrize("kind", [DenseBFGS, LimitedMemoryBFGS])
+@pytest.mark.parametrize("kind", [DenseBFGS, InverseBFGS, LimitedMemoryBFGS])
 def test_conjugate_steps_recover_the_hessian_of_a_quadratic(kind):
     rng, rows = np.random.default_rng(0), np.zeros(1, int)
     root = rng.normal(size=(4, 4))
-    hessian, model = 100 * (root @ root.T + np.eye(4)), kind(np.ones(1), 4)
+    hessian, model = 100 * (root @ root.T + np.eye(4)), kind(1, 4)
+    model.reset(rows, np.ones(1))
     for axis in np.linalg.eigh(hessian)[1].T:
         model.update(rows, axis[None].copy(), (hessian @ axis)[None])
     gradient = 1e-6 * rng.normal(size=(1, 4))
