@@ -22,8 +22,8 @@ SUMMARY_SIZE = 64
 class NeuralPosterior(AmortisedMethod):
     """Neural posterior estimation with a normalising flow; the best of its samples is the fit.
 
-    It also has the options of `AmortisedMethod` (`refine`, `training_examples`, `iterations`, `learning_rate`, `width`,
-    `samples`, `spread`).
+    It also has the options of `AmortisedMethod` (`refine`, `training_examples`, `training_share`, `iterations`,
+    `learning_rate`, `width`, `samples`, `spread`).
 
     Parameters
     ----------

@@ -14,8 +14,8 @@ from methods.task import Task
 class MixtureDensity(AmortisedMethod):
     """A mixture density network, trained on pairs from the prior; the best of its samples is the fit.
 
-    It also has the options of `AmortisedMethod` (`refine`, `training_examples`, `iterations`, `learning_rate`, `width`,
-    `samples`, `spread`).
+    It also has the options of `AmortisedMethod` (`refine`, `training_examples`, `training_share`, `iterations`,
+    `learning_rate`, `width`, `samples`, `spread`).
 
     Parameters
     ----------

@@ -9,14 +9,18 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from methods.base import Method
-from methods.descent.local_search import inexact_examples, polish, pruned_descents, repeated_to_fill_a_batch
+from methods.descent.local_search import (
+    POLISHING_SHARE,
+    inexact_examples,
+    polish,
+    pruned_descents,
+    repeated_to_fill_a_batch,
+)
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 from methods.task import Task
 
 DEFAULT_STARTS = 16
-POLISHING_SHARE = 0.03
-"""This share of a budget is kept for the descent to full precision."""
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,18 @@ import math
 import numpy as np
 from torch import Tensor
 
-from methods.descent.local_search import inexact_examples, polish, pruned_descents, repeated_to_fill_a_batch
+from methods.descent.local_search import (
+    POLISHING_SHARE,
+    inexact_examples,
+    polish,
+    pruned_descents,
+    repeated_to_fill_a_batch,
+)
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 from methods.task import Task
 
-VERSION = 1
+VERSION = 2
 
 JITTER_SHARE, SCAN_SHARE = 0.45, 0.25
 """These shares of the restarts jitter all parameters, and scan a few. The others draw a block of parameters again."""
@@ -24,8 +30,6 @@ MAX_SCANNED, SCAN_DRAWS = 3, 24
 """A scan draws up to this many neighbouring parameters this many times, and the descent starts from the best draw."""
 MAX_BLOCK, BLOCK_DRAWS = 6, 3
 """A block is the same with more parameters and fewer draws."""
-POLISHING_SHARE = 0.03
-"""This share of the calls is kept for the descent to full precision."""
 
 
 def refine(task: Task, x: Tensor) -> Tensor:

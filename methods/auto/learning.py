@@ -11,7 +11,7 @@ from methods.networks.autoregressive import BATCH_SIZE, Autoregressive
 from methods.networks.posterior import flattened, most_pairs
 from methods.networks.training_data import training_set
 
-MIN_UNSOLVED = 0.25
+MIN_UNSOLVED = 0.15
 """A network is tried if more than this share of the pilot seems unsolved."""
 MAX_PARAMETERS = 128
 """A network of this size cannot cover a larger space."""

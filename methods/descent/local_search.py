@@ -12,6 +12,8 @@ TOLERANCE = 0.015
 """A descent stops once it predicts a reduction under this share of its loss, which is enough to rank the minima."""
 PATIENCE = 2.0
 """A descent is abandoned if, at its present rate, it needs more intervals than this to reach the best loss."""
+POLISHING_SHARE = 0.03
+"""A search keeps this share of its calls for `polish`."""
 MIN_BATCH = 64
 """A round has at least this many descents if the calls allow it, since a small batch is slow per call."""
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from methods.base import Method
 from methods.networks.posterior import PosteriorNetwork, flattened, most_pairs
-from methods.networks.training_data import training_set
+from methods.networks.training_data import Share, training_set
 from methods.task import Task, calls_per_example
 
 
@@ -22,6 +22,8 @@ class AmortisedMethod(Method):
         Whether BFGS refines the result.
     training_examples : int, optional
         The number of pairs. The default is half of the budget, or 256 per example without one, and at most 262,144.
+    training_share : float, default 1
+        The largest fraction of a budget that the pairs may take.
     iterations : int, optional
         The number of Adam steps. The default is 20 times the square root of the number of pairs.
     learning_rate : float, default 0.004
@@ -43,6 +45,7 @@ class AmortisedMethod(Method):
     width: PositiveInt = 128
     samples: PositiveInt | None = None
     spread: PositiveFloat = 0.5
+    training_share: Share = 1.0
 
     def warm_up(self, task: Task) -> None:
         replace(self, training_examples=2, iterations=1, samples=1).solve(task)
@@ -55,7 +58,8 @@ class AmortisedMethod(Method):
         observed = flattened(task.context, task.target)
         samples = self.samples or calls_per_example(task, share=0.2, otherwise=64)
         affordable = task.n * calls_per_example(task, share=0.5, otherwise=256)
-        pairs = training_set(task, self.training_examples or min(affordable, most_pairs(observed)))
+        count = self.training_examples or min(affordable, most_pairs(observed))
+        pairs = training_set(task, count, self.training_share)
         with task.phase("training"):
             task.network = network = self.network(task, flattened(pairs.context, pairs.target), pairs.x)
             for _ in network.train(self.iterations or round(20 * len(pairs.x) ** 0.5), self.learning_rate):

@@ -10,18 +10,21 @@ methods:
   differential-evolution:  # its generations take four fifths of the budget
     options: {population: 2, generations: 79}
   multistart-gauss-newton:
-  supervised:
-    options: {training_examples: 131072, iterations: 4000, learning_rate: 0.003, blocks: [], hidden: [256, 256, 256]}
+  supervised:  # the networks have the best settings of benchmarks/tuning/rivals.yaml
+    options:
+      {training_examples: 131072, training_share: 0.3, iterations: 4000, learning_rate: 0.003,
+       blocks: [], hidden: [256, 256, 256]}
   mixture-density:
-    options: {training_examples: 65536, iterations: 4000, samples: 16}
+    options: {training_examples: 65536, training_share: 0.3, iterations: 4000, samples: 200}
   flow:
-    options: {training_examples: 65536, iterations: 6000, samples: 16}
+    options: {training_examples: 65536, training_share: 0.3, iterations: 6000, samples: 16}
   jpo:
-    options: {iterations: 800, learning_rate: 0.001, initialization: zero-output, blocks: [], hidden: [256, 256]}
+    options:
+      {iterations: 200, learning_rate: 0.003, reduction: vote, initialization: zero-output, blocks: [], hidden: [256, 256]}
   jpo-pretrained:
     name: jpo
     options:
-      {pretrain: 4000, training_examples: 131072, iterations: 300, learning_rate: 0.001, initialization: pytorch,
+      {pretrain: 12000, training_examples: 131072, iterations: 50, learning_rate: 0.001, initialization: pytorch,
        blocks: [], hidden: [256, 256, 256]}
   auto:
 problems:
