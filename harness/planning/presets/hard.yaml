@@ -48,6 +48,7 @@ problems:
   # Its loss has few minima and the lowest is not the goal. So there is no global search, and no refinement of networks.
   ivim:
     sizes: [256, 2048]
+    options: {confine: true}
     methods:
       multistart-bfgs: {skip: true}
       random-search: {skip: true}
@@ -57,8 +58,6 @@ problems:
       jpo: {options: {iterations: 500, learning_rate: 0.001, initialization: zero-output, refine: false}}
       supervised: {options: {iterations: 4000, training_examples: 65536, refine: false}}
       mixture-density: {options: {iterations: 2000, samples: 1, components: 1, refine: false}}
-      gauss-newton: {options: {confine: true}}
-      auto: {options: {confine: true}}
       bfgs-restarts: {skip: true}
       supervised-restarts: {skip: true}
       mixture-density-restarts: {skip: true}
