@@ -4,14 +4,14 @@ seeds: [100]
 budget: 2000
 refinement: restarts
 problems:
-  thin-film: {options: {noise: 0.005, confine: true}}
+  thin-film:
+    options: {noise: 0.005, confine: true}
+    methods:
+      flow-best-spline: {skip: true}
   lorenz96:
     options: {noise: 0.3, confine: true}
     methods:  # splines are slow, so only their best setting on thin-film is tried here
       flow-spline: {skip: true}
-      flow-best-spline:
-        name: flow
-        options: {iterations: 6000, transform: spline, training_examples: 65536, samples: 200}
 methods:
   bfgs:
   supervised:
@@ -29,6 +29,9 @@ methods:
     name: flow
     options: {iterations: 6000}
     grid: {transform: [spline], training_examples: [65536, 196608], samples: [16, 200]}
+  flow-best-spline:
+    name: flow
+    options: {iterations: 6000, transform: spline, training_examples: 65536, samples: 200}
   jpo:
     options: {initialization: zero-output, blocks: [], hidden: [256, 256]}
     grid: {iterations: [200, 800], learning_rate: [0.001, 0.003], reduction: [clip, vote]}
