@@ -13,16 +13,15 @@ from tools.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
-EARLIER_VERSIONS = {"auto": 2, "gauss-newton": 1}
-"""The shipped cells of these methods are of these versions, as the README says. No other cell may be stale."""
+OF_AN_EARLIER_VERSION = ("auto", "gauss-newton")
+"""The shipped cells of these methods are of their previous versions, as the README says. No other cell may be stale."""
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_they_are_complete_and_current(name, cli):
     board = analysis.leaderboard(analysis.load(FOLDER / name))
     assert not board[["failed", "missing"]].to_numpy().any()
-    cells = analysis.load(FOLDER / name).cells
-    earlier = sum(EARLIER_VERSIONS.get(row.method_name) == row.method_version for row in cells.itertuples())
+    earlier = analysis.load(FOLDER / name).cells["method_name"].isin(OF_AN_EARLIER_VERSION).sum()
     assert f" 0 failed, {earlier} stale, 0 missing." in cli("status", FOLDER / name).out
 
 
