@@ -39,10 +39,11 @@ def learn_if_it_pays(search: Search) -> None:
         return
     learned, trial_pairs = LearnedStarts(search), min(TRIAL_PAIRS, pairs // 2)
     learned.train(trial_pairs, min(TRIAL_STEPS, TRIAL_EPOCHS * trial_pairs // BATCH_SIZE))
-    information = learned.information()
-    if not information >= MIN_INFORMATION:
+    if not learned.information() >= MIN_INFORMATION:
         return
     learned.train(pairs - trial_pairs, round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / BATCH_SIZE)))
+    task.network = learned.network
+    # The records fade, so that the network's strategies do not compete with gains that were easy at the beginning.
     for strategy in search.selector.strategies:
         strategy.fade(0.3)
     search.selector.add(*learned.strategies())
@@ -54,24 +55,24 @@ class LearnedStarts:
     def __init__(self, search: Search) -> None:
         self._scaled, self._task, self._strategies = search.scaled, search.task, search.strategies
         self._observed = flattened(self._task.context, self._task.target)
-        self._network: Autoregressive
+        self.network: Autoregressive
 
     def train(self, pairs: int, steps: int) -> None:
         """Draw more pairs, and go on training on all that there are."""
         task, new = self._task, training_set(self._task, pairs)
         with task.phase("training"):
             observed = flattened(new.context, new.target)
-            if hasattr(self, "_network"):
-                self._network.add_pairs(observed, new.x)
+            if hasattr(self, "network"):
+                self.network.add_pairs(observed, new.x)
             else:
-                task.network = self._network = Autoregressive(task, observed, new.x)
-            for _ in self._network.train(steps):
+                self.network = Autoregressive(task, observed, new.x)
+            for _ in self.network.train(steps):
                 pass
 
     def information(self) -> float:
         """Return the log density of new pairs per parameter, above that of a Gaussian with the prior's variance."""
         new = training_set(self._task, 256)
-        log_density = self._network.log_density(flattened(new.context, new.target), new.x[None])
+        log_density = self.network.log_density(flattened(new.context, new.target), new.x[None])
         return float(log_density.mean()) / self._task.d + 0.5
 
     def strategies(self) -> list[Strategy]:
@@ -86,7 +87,7 @@ class LearnedStarts:
         return strategies
 
     def sample(self, index: np.ndarray) -> np.ndarray:
-        x = self._network.samples(self._observed[index], 1, self._scaled.rng.uniform(*SPREADS))
+        x = self.network.samples(self._observed[index], 1, self._scaled.rng.uniform(*SPREADS))
         return self._scaled.to_unit(to_numpy(x[0]))
 
     def _best_sample(self, index: np.ndarray) -> np.ndarray:
@@ -96,4 +97,4 @@ class LearnedStarts:
         """Cross the incumbent with several samples, and keep the result of the highest density. This costs no call."""
         u = self._strategies.crossed(self.sample, np.tile(index, CANDIDATES)).reshape(CANDIDATES, len(index), -1)
         x = torch.from_numpy(self._scaled.to_physical(u)).to(self._task.low)
-        return u[to_numpy(self._network.log_density(self._observed[index], x)).argmax(0), np.arange(len(index))]
+        return u[to_numpy(self.network.log_density(self._observed[index], x)).argmax(0), np.arange(len(index))]

@@ -99,7 +99,7 @@ class Search:
         rows, strategies = idle[: len(index)], self.selector.strategies
         chosen = self.selector.choose(len(rows), self._restart_cost)
         curvature = np.full((len(rows), self.task.d), np.nan)
-        for position in np.unique(chosen):
+        for position in np.unique(chosen).tolist():
             strategy, own, before = strategies[position], chosen == position, self.task.calls
             self._starts[rows[own]] = strategy.propose(index[own])
             self._start_calls[rows[own]] = (self.task.calls - before) / own.sum()

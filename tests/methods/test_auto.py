@@ -92,6 +92,7 @@ def test_a_useless_network_gets_only_its_trial_and_block_scans_find_the_planets(
     monkeypatch.setattr(LearnedStarts, "train", lambda *given: rounds.append(train(*given)))
     result = measure(problems.get("orbits", confine=True), methods.get("auto"), n=32, seed=100, budget=2000)
     assert len(rounds) == 1 and solved(result) >= 0.7
+    assert result.cell.get("unseen_loss") is None
 
 
 def test_the_terms_of_a_sum_are_found_in_any_order_of_the_parameters():
