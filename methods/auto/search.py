@@ -107,7 +107,7 @@ class Search:
                 curvature[own] = self.strategies.block_scan.curvature
         pool.replace(rows, self._starts[rows], index, curvature)
         self._strategy[rows], self._earlier_loss[rows] = chosen, np.inf
-        self._launched = np.count_nonzero(self._strategy >= 0)
+        self._launched = np.count_nonzero(self._strategy >= 0)  # type: ignore[assignment]
         return True
 
     def _pool_size(self, chances: np.ndarray, calls_left: float) -> int:
