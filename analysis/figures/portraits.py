@@ -103,6 +103,8 @@ def _draw_profile(panel: Axes, rows: pd.DataFrame, best: np.ndarray | None) -> N
     for name, style in _LINES.items():
         if name in lines:
             panel.plot(lines.index, lines[name], drawstyle="steps-mid", gid=name, **style)
+    if (lines.index % 1 == 0).all():
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     low, high = lines["low"].iloc[0], lines["high"].iloc[0]
     panel.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
 
