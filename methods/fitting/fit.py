@@ -16,14 +16,18 @@ from methods.fitting.retries import Attempt, attempts
 from methods.fitting.search_ranges import ranges_around
 from methods.fitting.state import FitState
 from methods.fitting.verdicts import OUT_OF_CALLS, STUCK
-from methods.gauss_newton import GaussNewton
 from methods.machinery.meter import to_numpy
 from methods.machinery.stages import run_unmeasured
 from methods.task import Task, meter_of
 
-DESCENT = GaussNewton(confine=True, max_iterations=500)
-"""This local method goes on from points that are near a minimum already."""
 MAX_DESCENTS = 3
+
+
+def descent() -> Method:
+    """Return the local method that goes on from points that are near a minimum already."""
+    from methods.gauss_newton import GaussNewton  # `import methods` should not wait for its compiled kernels
+
+    return GaussNewton(confine=True, max_iterations=500)
 
 
 def confined(method: Method) -> Method:
@@ -90,8 +94,8 @@ class Fit(FitState):
         return self._run_method(Attempt(rows, ranges, data_scale, 1), 0, is_descent=True)[0]
 
     def _run_method(self, attempt: Attempt, seed: int, is_descent: bool = False) -> tuple[np.ndarray, bool]:
-        """Run the method, or else `DESCENT`. Return the examples with new points, and whether the calls ran out."""
-        rows, method = attempt.rows, DESCENT if is_descent else self.method
+        """Run the method, or else `descent()`. Return the examples with new points, and whether the calls ran out."""
+        rows, method = attempt.rows, descent() if is_descent else self.method
         data = self.data if len(rows) == len(self.data) else self.data.rows(rows)
         hard_bounds = getattr(method, "confine", False)
         scaled = Reparameterisation(self.model, data, attempt.ranges, attempt.data_scale, hard_bounds)

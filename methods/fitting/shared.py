@@ -17,7 +17,7 @@ from methods.base import Method
 from methods.fitting.bounds import Box, rounded
 from methods.fitting.covariance import residual_variance, scaled_covariance
 from methods.fitting.data import Data, norms_of
-from methods.fitting.fit import DESCENT, Fit
+from methods.fitting.fit import Fit, descent
 from methods.fitting.linearisation import RANK_THRESHOLD, Linearisation
 from methods.fitting.model import Model
 from methods.fitting.state import FitState
@@ -79,7 +79,7 @@ class SharedFit(FitState):
         """Fit and judge. If this is interrupted, the state holds the best complete set of shared values so far."""
         self._fit_locals(self.method, self.box, self._first_values(seed), seed, share=0.5, adopt=True)
         if ((self.x < self.box.low) | (self.x > self.box.high)).any():  # the joint descent keeps to the bounds
-            self._fit_locals(DESCENT, self._box_at(self.x), self._values, seed, share=0.5, adopt=True)
+            self._fit_locals(descent(), self._box_at(self.x), self._values, seed, share=0.5, adopt=True)
         for search in range(1, MAX_SEARCHES + 1):
             loss = self._total()
             failure = self.descend()
@@ -155,7 +155,7 @@ class SharedFit(FitState):
         if not better.any():
             return False
         box = self._box_at(np.where(better[:, None], found.x, self.x))
-        found = self._fit_locals(DESCENT, box, self._values, seed, share=0.5)
+        found = self._fit_locals(descent(), box, self._values, seed, share=0.5)
         if not found.loss[np.isfinite(self.loss)].sum() <= self._total():
             return False
         self._adopt(found)
@@ -178,10 +178,10 @@ class SharedFit(FitState):
         for values in dict.fromkeys(map(tuple, candidates)):
             pilot = SharedFit(self.model, data, box, self.method, last_call, self.shared)
             # Local values that were fitted with other shared ones may be a worse start than the user's.
-            own, given = (pilot._fit_locals(DESCENT, each, values, seed) for each in (pilot._box_at(separate.x), box))
+            own, given = (pilot._fit_locals(descent(), each, values, seed) for each in (pilot._box_at(separate.x), box))
             if (given.loss < own.loss).any():
                 x = np.where((given.loss < 0.999 * own.loss)[:, None], given.x, own.x)
-                own = pilot._fit_locals(DESCENT, pilot._box_at(x), values, seed)
+                own = pilot._fit_locals(descent(), pilot._box_at(x), values, seed)
             pilot._adopt(own)
             is_minimum = pilot.descend() is None
             ends.append((np.isinf(pilot.loss).sum(), pilot._total(), is_minimum, pilot._values))
@@ -272,10 +272,10 @@ class SharedFit(FitState):
             values = rounded(values.clip(self.box.low[0, self.shared], self.box.high[0, self.shared]), self.model.dtype)
             if (values == self._values).all():
                 break
-            trial = self._fit_locals(DESCENT, self._box_at(self.x + joint.sensitivity @ step), values, 0)
+            trial = self._fit_locals(descent(), self._box_at(self.x + joint.sensitivity @ step), values, 0)
             if (trial.loss > self.loss).any() and trial.loss[rows].sum() > allowed and self._has_locals:
                 # The prediction may have thrown a few examples into another minimum.
-                again = self._fit_locals(DESCENT, self._box_at(self.x), values, 0)
+                again = self._fit_locals(descent(), self._box_at(self.x), values, 0)
                 trial = again if again.loss[rows].sum() < trial.loss[rows].sum() else trial
             if trial.loss[rows].sum() <= allowed:
                 self._adopt(trial)

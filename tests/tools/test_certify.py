@@ -17,10 +17,10 @@ MUTATIONS = {
         "0",
         "auto: hard",
     ),
-    "the pool does not grow with a large set": (
+    "a large set is screened with fewer points": (
         "methods/auto",
-        "max(POOL_SIZE, task.n // 4)",
-        "POOL_SIZE",
+        "MAX_SHARED_OUTPUTS = 4096",
+        "MAX_SHARED_OUTPUTS = 4095",
         "auto: 1100 rough examples",
     ),
     "the pilot of a large set is smaller": (
