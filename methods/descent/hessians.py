@@ -5,6 +5,7 @@
 parameters, and is no longer than `radius`.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,15 @@ class DenseBFGS:
         kernels.damped_bfgs_update(self.matrices, rows, step, gradient_change)
 
 
-class _InverseForm:
+class _InverseForm(ABC):
     """An approximation of the inverse Hessian, which gives the quasi-Newton step. That is shortened to the radius."""
 
     def __init__(self, count: int) -> None:
         self._step_fraction = np.ones(count)
 
+    @abstractmethod
     def _times(self, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+        """Multiply each vector by its descent's inverse Hessian."""
 
     def step(self, rows: np.ndarray, gradient: np.ndarray, free: np.ndarray, radius: np.ndarray) -> np.ndarray:
         step = self._times(rows, -gradient * free) * free

@@ -43,12 +43,6 @@ class Mixture(PosteriorNetwork):
         return self._physical(mean[rows, chosen] + spread * deviation[rows, chosen] * noise)
 
     @torch.no_grad()
-    def log_density(self, observed: Tensor, x: Tensor) -> Tensor:
-        """Return the log density (count, k) of points (count, k, d), up to a constant."""
-        gaussians = self._gaussians(self._scaled(observed))
-        return torch.stack([_log_density(gaussians, self._output(points).float()) for points in x])
-
-    @torch.no_grad()
     def predict(self, context: Context, target: Tensor) -> Tensor:
         """Return the mean (k, d) of each example's component with the largest weight."""
         log_weight, mean, _ = self._gaussians(self._scaled(flattened(context, target)))
