@@ -12,6 +12,8 @@ from torch import Tensor
 from methods.descent.local_search import (
     POLISHING_SHARE,
     inexact_examples,
+    jittered,
+    neighbouring,
     polish,
     pruned_descents,
     repeated_to_fill_a_batch,
@@ -51,20 +53,14 @@ def _basin_hopping(scaled: ScaledTask) -> None:
         u, kind = scaled.incumbents(index).clip(0, 1), scaled.rng.random(len(index))
         jitter, scan = kind < JITTER_SHARE, kind > 1 - SCAN_SHARE
         block = ~jitter & ~scan
-        u[jitter] = _jittered(scaled, u[jitter])
+        u[jitter] = jittered(scaled.rng, u[jitter], *JITTER_SIZES).clip(0, 1)
         u[scan] = _redrawn(scaled, u[scan], index[scan], MAX_SCANNED, SCAN_DRAWS)
         u[block] = _redrawn(scaled, u[block], index[block], MAX_BLOCK, BLOCK_DRAWS)
         pruned_descents(scaled, u, index, gauss_newton=False)
 
 
-def _jittered(scaled: ScaledTask, u: np.ndarray) -> np.ndarray:
-    low, high = np.log(JITTER_SIZES)
-    deviation = np.exp(scaled.rng.uniform(low, high, (len(u), 1)))
-    return (u + deviation * scaled.rng.normal(size=u.shape)).clip(0, 1)
-
-
 def _redrawn(scaled: ScaledTask, u: np.ndarray, index: np.ndarray, most: int, draws: int) -> np.ndarray:
     """Draw up to `most` neighbouring parameters of each point again, `draws` times, and return the best draws."""
     (k, d), rng = u.shape, scaled.rng
-    is_redrawn = (np.arange(d) - rng.integers(d, size=(k, 1))) % d < rng.integers(1, most + 1, (k, 1))
+    is_redrawn = neighbouring(rng, k, d, most)
     return scaled.best_of(np.where(is_redrawn, rng.random((draws, k, d)), u), index)

@@ -16,10 +16,14 @@ NEGLIGIBLE_CHANCE = 1e-3
 """An example gets no more restarts once the chance that one improves it is below this."""
 SCORE_EDGES = (2.5, 4, 6, 10)
 """These values of `_outlier_scores` separate the classes of losses."""
+MIN_UNEXPLAINED = 0.03
+"""A fit explains little only if its loss is over this share of the loss of the best constant."""
 BOX_PIERCE_CRITICAL_VALUE = 11.3
 """This is the 99th percentile of chi-squared with three degrees of freedom, which white noise rarely exceeds."""
 CONFIRMATIONS = 3
 """An incumbent counts as confirmed once this many descents from far away have ended at its loss."""
+RESTARTS_TO_CONFIRM = 8
+"""In an easy set, this many restarts give an example at least one confirmation."""
 PRIOR_SUCCESSES, SUSPECT_PRIOR_SUCCESSES = 0.3, 1.5
 """A class starts with this many imaginary successes: more if its losses are outliers or its residuals correlated."""
 MEMORY = 200
@@ -45,10 +49,16 @@ class Allocation:
         self._scaled, self._incumbents = scaled, incumbents
         self.is_started = np.zeros(task.n, bool)
         self._targets = to_numpy(task.target).reshape(task.n, -1)
-        self._variation = self._targets.var(1)
+        self._variation = self._targets.var(1) * self._targets.shape[1] / 2
+        """This is the loss of the best constant."""
+        self._noise_spread = (2 / self._targets.shape[1]) ** 0.5
+        """Noise alone spreads the losses by about this share of their size."""
+        self._was_improved = np.zeros(task.n, bool)
         self._confirmations, self._credit = np.zeros(task.n), scaled.rng.random(task.n)
         self._is_correlated, self._tested_loss = np.zeros(task.n, bool), np.full(task.n, np.inf)
-        self._classes = np.zeros(task.n, int)
+        self._classes, self._restarts = np.zeros((2, task.n), int)
+        self.has_met_difficulty = False
+        """Whether a restart has found a better minimum, or an example's restarts have failed to confirm its own."""
         self._recent, self._overall = np.zeros((2, 2, np.prod(_SHAPE)))
         """Each holds the successes and the restarts of every class."""
 
@@ -57,19 +67,20 @@ class Allocation:
         incumbents, (index,) = self._incumbents, np.nonzero(self.is_started)
         loss, is_exact, confirmations = incumbents.loss[index], incumbents.is_exact[index], self._confirmations[index]
         self._test_residuals(index[~is_exact])
-        # Noise alone spreads the losses by about this share of their size.
-        spread = (2 / self._targets.shape[1]) ** 0.5
-        level = np.digitize(_outlier_scores(loss, 0.7 * spread * np.abs(loss).min()), SCORE_EDGES)
+        level = np.digitize(_outlier_scores(loss, 0.7 * self._noise_spread * np.abs(loss).min()), SCORE_EDGES)
         # A faint curve has a low loss even in a wrong minimum, so the loss is also compared with the curve's size.
-        explains_little = _outlier_scores(np.log(np.abs(loss) / self._variation[index]), 0.2) > SCORE_EDGES[2]
+        unexplained = np.abs(loss) / self._variation[index]
+        explains_little = (_outlier_scores(np.log(unexplained), 0.2) > SCORE_EDGES[2]) & (unexplained > MIN_UNEXPLAINED)
         signs = level, explains_little, self._is_correlated[index], confirmations >= CONFIRMATIONS
         classes = self._classes[index] = np.ravel_multi_index(signs, _SHAPE)
 
-        is_suspect = (level > 1) | explains_little | self._is_correlated[index]
+        is_suspect = (level == len(SCORE_EDGES)) | explains_little | self._is_correlated[index]
         # A wrong minimum may have a wide basin, so confirmations count for less where there are signs against them.
         prior = PRIOR_SUCCESSES * 0.2**confirmations
         prior[is_suspect] = SUSPECT_PRIOR_SUCCESSES / (1 + confirmations[is_suspect]) ** 2
         (recent_successes, recent), (successes, restarts) = self._recent[:, classes], self._overall[:, classes]
+        if not self._was_improved.any():  # until one succeeds, every restart speaks for the examples that look solved
+            restarts = np.where(is_suspect, restarts, self._restarts.sum())
         chance = recent_successes / (recent + 3) + (LONG_RUN_WEIGHT * successes + prior) / (restarts + 3)
         if is_exact.mean() >= 0.1:  # the data are free of noise, so only an exact fit is the global minimum
             chance = np.maximum(chance, NEGLIGIBLE_CHANCE)
@@ -77,9 +88,12 @@ class Allocation:
         chances[index] = np.where(is_exact | (chance < NEGLIGIBLE_CHANCE), 0, np.minimum(chance, 1))
         return chances
 
-    def is_promising(self) -> np.ndarray:
-        """Flag the examples that restarts are still likely to improve, and whose incumbent is unconfirmed."""
-        return (self.chances() > PROMISING_CHANCE) & (self._confirmations < 2)
+    def seems_unsolved(self) -> np.ndarray:
+        """Flag the unconfirmed examples that restarts are likely to improve, or have improved to a loss still high."""
+        loss, chances = self._incumbents.loss, self.chances()
+        is_high = loss - loss.min() > SCORE_EDGES[2] * self._noise_spread * np.abs(loss.min())
+        is_open = (chances > PROMISING_CHANCE) | ((chances > 0) & self._was_improved & is_high)
+        return is_open & (self._confirmations < 2)
 
     def choose(self, chances: np.ndarray, count: int, most_each: int) -> np.ndarray:
         """Return the examples of about `count` restarts. Fractions of a restart are carried over to later rounds."""
@@ -96,8 +110,11 @@ class Allocation:
         counts = [np.bincount(self._classes[index], weights, self._recent.shape[1]) for weights in (success, None)]
         self._recent = self._recent * np.exp(-counts[1] / MEMORY) + counts
         self._overall += counts
-        self._confirmations[index[gain > 0]] = 0
+        self._confirmations[index[gain > 0]], self._was_improved[index[gain > 0]] = 0, True
         np.add.at(self._confirmations, index, confirmation)
+        np.add.at(self._restarts, index, 1)
+        is_unconfirmed = (self._restarts[index] >= RESTARTS_TO_CONFIRM) & (self._confirmations[index] < 1)
+        self.has_met_difficulty |= bool(gain.any() or is_unconfirmed.any())
 
     def _test_residuals(self, index: np.ndarray) -> None:
         """Test for autocorrelation the residuals of those incumbents whose loss has fallen since their last test."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from methods.descent.local_search import exact_loss
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.history import lowest_rows
 from methods.machinery.meter import to_numpy
@@ -14,17 +15,12 @@ class Incumbents:
     """
 
     def __init__(self, scaled: ScaledTask) -> None:
-        task = self._task = scaled.task
+        task = scaled.task
         self.tolerance = scaled.eps**0.5 / 3
         self.u, self.loss = scaled.to_unit(to_numpy(task.start)).clip(0, 1), np.full(task.n, np.inf)
         self.is_precise = np.zeros(task.n, bool)
         """Whether the descent went on to the simulator's precision."""
-        self._exact_loss = np.full(task.n, -np.inf)
-        start_loss = to_numpy(task.loss(task.start))
-        if task.least_squares:
-            energy = to_numpy(task.target.reshape(task.n, -1).norm(dim=1)) ** 2
-            scale = np.where(energy > 0, np.minimum(energy, start_loss), np.nan_to_num(start_loss, posinf=0))
-            self._exact_loss = scaled.eps**1.25 * scale
+        self._exact_loss = exact_loss(scaled, largest_scale=to_numpy(task.loss(task.start)))
 
     @property
     def is_exact(self) -> np.ndarray:

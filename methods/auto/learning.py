@@ -2,12 +2,13 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from methods.auto.continuation import with_continuation
 from methods.auto.search import Search
 from methods.auto.selection import Strategy
 from methods.machinery.meter import to_numpy
-from methods.networks.autoregressive import BATCH_SIZE, Autoregressive
+from methods.networks.autoregressive import Autoregressive
 from methods.networks.posterior import flattened, most_pairs
 from methods.networks.training_data import training_set
 
@@ -19,6 +20,7 @@ PAIRS_SHARE, MIN_PAIRS = 0.25, 2000
 """This share of the remaining calls is spent on training pairs. With fewer pairs than this, nothing is learned."""
 STEPS, MAX_EPOCHS = 8.4, 25
 """The training takes this many steps times the square root of the number of pairs, but no more epochs than this."""
+LEARNING_RATE = 6e-3
 TRIAL_PAIRS, TRIAL_STEPS, TRIAL_EPOCHS = 16384, 256, 12
 """The trial has at most this many pairs, steps and epochs, and at most half of all pairs."""
 MIN_INFORMATION = 0.35
@@ -31,17 +33,24 @@ CANDIDATES = 6
 
 def learn_if_it_pays(search: Search) -> None:
     """Add the network's strategies to the search, if many examples are unsolved and the trial succeeds."""
-    task, allocation = search.task, search.allocation
-    if allocation.is_promising().sum() <= MIN_UNSOLVED * allocation.is_started.sum():
+    task, allocation, strategies = search.task, search.allocation, search.strategies
+    if allocation.seems_unsolved().sum() <= MIN_UNSOLVED * allocation.is_started.sum():
         return
-    pairs = int(min(PAIRS_SHARE * task.calls_left, most_pairs(flattened(task.context, task.target))))
-    if pairs < MIN_PAIRS or task.d > MAX_PARAMETERS or search.strategies.prior is None:
+    search.prepare_all_strategies()
+    # Scans find the terms of a sum one by one, at far less cost than a network.
+    if task.d > MAX_PARAMETERS or strategies.prior is None or strategies.has_terms:
         return
-    learned, trial_pairs = LearnedStarts(search), min(TRIAL_PAIRS, pairs // 2)
-    learned.train(trial_pairs, min(TRIAL_STEPS, TRIAL_EPOCHS * trial_pairs // BATCH_SIZE))
+    observed, batch = flattened(task.context, task.target), Autoregressive.batch_size
+    pairs = int(min(PAIRS_SHARE * task.calls_left, most_pairs(observed)))
+    if pairs < MIN_PAIRS:
+        return
+    trial_pairs = min(TRIAL_PAIRS, pairs // 2)
+    learned = LearnedStarts(search, observed, trial_pairs)
+    learned.train(min(TRIAL_STEPS, TRIAL_EPOCHS * trial_pairs // batch))
     if not learned.information() >= MIN_INFORMATION:
         return
-    learned.train(pairs - trial_pairs, round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / BATCH_SIZE)))
+    learned.network.add_pairs(*learned.pairs(pairs - trial_pairs))
+    learned.train(round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / batch)))
     task.network = learned.network
     # The records fade, so that the network's strategies do not compete with gains that were easy at the beginning.
     for strategy in search.selector.strategies:
@@ -52,38 +61,30 @@ def learn_if_it_pays(search: Search) -> None:
 class LearnedStarts:
     """Trains the network on pairs from the prior, and offers restart strategies that use it."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, observed: Tensor, pairs: int) -> None:
         self._scaled, self._task, self._strategies = search.scaled, search.task, search.strategies
-        self._observed = flattened(self._task.context, self._task.target)
-        self.network: Autoregressive
+        self._observed, self.network = observed, Autoregressive(self._task, *self.pairs(pairs))
 
-    def train(self, pairs: int, steps: int) -> None:
-        """Draw more pairs, and go on training on all that there are."""
-        task, new = self._task, training_set(self._task, pairs)
-        with task.phase("training"):
-            observed = flattened(new.context, new.target)
-            if hasattr(self, "network"):
-                self.network.add_pairs(observed, new.x)
-            else:
-                self.network = Autoregressive(task, observed, new.x)
-            for _ in self.network.train(steps):
+    def pairs(self, count: int) -> tuple[Tensor, Tensor]:
+        """Draw observations with their parameters."""
+        new = training_set(self._task, count)
+        return flattened(new.context, new.target), new.x
+
+    def train(self, steps: int) -> None:
+        with self._task.phase("training"):
+            for _ in self.network.train(steps, LEARNING_RATE):
                 pass
 
     def information(self) -> float:
         """Return the log density of new pairs per parameter, above that of a Gaussian with the prior's variance."""
-        new = training_set(self._task, 256)
-        log_density = self.network.log_density(flattened(new.context, new.target), new.x[None])
-        return float(log_density.mean()) / self._task.d + 0.5
+        observed, x = self.pairs(256)
+        return float(self.network.log_density(observed, x[None]).mean()) / self._task.d + 0.5
 
     def strategies(self) -> list[Strategy]:
-        strategies = [
-            Strategy("sample", self.sample),
-            Strategy("best sample", self._best_sample),
-            Strategy("crossover with a sample", self._crossed),
-        ]
+        strategies = [Strategy(self.sample), Strategy(self._best_sample), Strategy(self._crossed)]
         if self._task.least_squares:
             continued = with_continuation(self._scaled, self.sample)
-            strategies.append(Strategy("continuation from a sample", continued, relative_cost=4))
+            strategies.append(Strategy(continued, relative_cost=4))
         return strategies
 
     def sample(self, index: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ MIN_EXAMPLES_FOR_ALLOWANCE = 8
 PILOT_SIZES = 4, 16
 """The search begins with an eighth of the examples, within these limits. They show how hard the set is."""
 PILOT_SHARE = 0.45
-"""This share of their calls is spent on restarts before a network is tried, and before the others are started."""
+"""Up to this share of their calls is spent on restarts before a network is tried, and before the others are started."""
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,24 @@ import math
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy.stats import qmc
 
+from methods.descent.hessians import dot
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 
 SHORTLIST_LENGTH = 32
 MAX_SHARED_POINTS, MAX_SHARED_OUTPUTS = 4096, 2**22
 """One screening whose simulations all examples share has at most this many points, and numbers in their outputs."""
+
+
+def squared_distances(targets: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Compare each row of `targets` with each row of `outputs`. A simulation that diverged is infinitely far."""
+    centre = np.nan_to_num(targets[0])  # a large common offset would cancel the digits that matter
+    targets, outputs = targets - centre, outputs - centre
+    squares = -2 * targets @ outputs.T
+    squares += dot(outputs, outputs) + dot(targets, targets)[:, None]
+    return np.where(np.isfinite(squares), squares, np.inf)
 
 
 class Screening:
@@ -22,7 +31,7 @@ class Screening:
         self._points = np.zeros((task.n, SHORTLIST_LENGTH, task.d))
         self._losses, self._points_seen = np.full((task.n, SHORTLIST_LENGTH), np.inf), np.ones(task.n)
         same_context = all((value == value[:1]).all() for value in task.context.values())
-        self._shares_simulations = task.least_squares and same_context
+        self.shares_simulations = task.least_squares and same_context
         self._points_per_start = max(1, int(min(12 * task.d, 48, task.calls_left / (8 * task.n))))
         self._common: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -40,7 +49,7 @@ class Screening:
 
     def simulate_common_points(self) -> None:
         """If simulations can be shared, make those of the whole set's first screening, so the pilot has them too."""
-        if self._shares_simulations and self._common is None:
+        if self.shares_simulations and self._common is None:
             self._common = self._simulate(self._points_per_start * self._scaled.task.n)
 
     def sobol_starts(self, index: np.ndarray) -> np.ndarray:
@@ -70,7 +79,7 @@ class Screening:
 
     def _add_points(self, index: np.ndarray, count: int) -> None:
         """Spend `count` calls for each of these examples on new points."""
-        if not self._shares_simulations:
+        if not self.shares_simulations:
             points = self.sobol_points(count)
             losses = self._scaled.loss(points.repeat(len(index), 0), np.tile(index, count)).reshape(count, -1)
             self._shortlist(index, points, losses.T)
@@ -90,18 +99,14 @@ class Screening:
         return points, self._scaled.outputs(points, np.zeros(len(points), int))
 
     def _compare(self, index: np.ndarray, points: np.ndarray, outputs: np.ndarray) -> None:
-        targets = to_numpy(self._scaled.task.target[index]).reshape(len(index), -1)
-        centre = targets.mean(0)
-        for part in np.array_split(np.arange(len(points)), math.ceil(len(points) / 512)):
-            distances = torch.cdist(
-                torch.from_numpy(targets - centre), torch.from_numpy(outputs[part] - centre)
-            ).numpy()
-            self._shortlist(index, points[part], np.where(np.isnan(distances), np.inf, distances**2 / 2))
+        for part in np.array_split(index, math.ceil(len(index) / 128)):
+            targets = to_numpy(self._scaled.task.target[part]).reshape(len(part), -1)
+            self._shortlist(part, points, squared_distances(targets, outputs) / 2)
 
     def _shortlist(self, index: np.ndarray, points: np.ndarray, losses: np.ndarray) -> None:
         """Merge points (k, d) with their losses (examples, k) into the shortlists."""
         losses, rows = np.hstack([self._losses[index], losses]), np.arange(len(index))[:, None]
-        kept = losses.argsort(1, kind="stable")[:, :SHORTLIST_LENGTH]
+        kept = losses.argpartition(SHORTLIST_LENGTH - 1, 1)[:, :SHORTLIST_LENGTH]
         old, new = self._points[index][rows, kept % SHORTLIST_LENGTH], points[(kept - SHORTLIST_LENGTH).clip(0)]
         self._points[index] = np.where(kept[:, :, None] < SHORTLIST_LENGTH, old, new)
         self._losses[index] = losses[rows, kept]

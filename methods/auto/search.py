@@ -43,7 +43,9 @@ class Search:
         self.allocation = Allocation(scaled, self.incumbents)
         self.strategies = Strategies(scaled, self.incumbents)
         self.selector = StrategySelector(allowance)
-        self.selector.add(*self.strategies.portfolio())
+        self.selector.add(*self.strategies.basic())
+        self._preparation_calls = 0.0
+        """These calls serve the whole set, so they do not count against the pilot's."""
         # The final descent keeps the calls of two Gauss-Newton steps for each example.
         self._reserve = np.clip(2 * (task.d + 2) * task.n, 0.02 * allowance, 0.25 * allowance)
         self._interval, self._restart_cost, self._launched = 3 + task.d // 3, 10.0 + 3 * task.d, 0
@@ -64,7 +66,7 @@ class Search:
                 before = descents.loss.copy()
                 descents.iterate(2 * self._interval + 4, scaled.eps if thorough else 1e-2, gauss_newton=thorough)
                 stalled[descents.running] = (before - descents.loss <= STALLED * np.abs(before))[descents.running]
-                descents.running = descents.running[~stalled[descents.running]]
+                descents.stop(stalled)
             # The margin is no real bound, so a descent that it held back has not converged.
             is_inside = scaled.confined | (np.abs(descents.u - 0.5) < 0.5 + margin - 1e-9).all(1)
             is_precise[descents.index] = ~stalled & is_inside & thorough
@@ -76,24 +78,32 @@ class Search:
         self.allocation.is_started[index] = True
 
     def run(self, calls: float = math.inf) -> None:
-        """Restart until no example needs it, or until about this many calls are spent."""
+        """Restart until no example needs it, or until restarts have cost about `calls`."""
         task = self.task
         with task.limit(task.calls_left - self._reserve):
-            if self.allocation.chances().any():
-                self.strategies.screening.simulate_common_points()
-            end = task.calls + calls
+            end = task.calls - self._preparation_calls + calls
             while task.calls_left >= 1:
                 self._record_ended()
-                calls_left = min(task.calls_left, end - task.calls)
+                calls_left = min(task.calls_left, end - task.calls + self._preparation_calls)
                 if not (calls_left > 0 and self._refill(calls_left)) and not len(self._pool.running):
                     return
                 self._advance()
+
+    def prepare_all_strategies(self) -> None:
+        """Add the strategies that cost calls to prepare, unless that is done."""
+        if self.strategies.interactions is None:
+            self.selector.add(*self.strategies.prepared())
 
     def _refill(self, calls_left: float) -> bool:
         """Launch restarts once half of the pool is idle, and tell whether there were any."""
         pool, (idle,) = self._pool, np.nonzero(self._strategy < 0)
         if len(pool.running) > self._launched / 2 or not (chances := self.allocation.chances()).any():
             return False
+        before = self.task.calls
+        self.strategies.screening.simulate_common_points()
+        if self.allocation.has_met_difficulty:
+            self.prepare_all_strategies()
+        self._preparation_calls += self.task.calls - before
         count = max(1, self._pool_size(chances, calls_left) - len(pool.running))
         index = self.scaled.rng.permutation(self.allocation.choose(chances, count, MAX_RESTARTS_AT_ONCE))[: len(idle)]
         rows, strategies = idle[: len(index)], self.selector.strategies
@@ -103,11 +113,11 @@ class Search:
             strategy, own, before = strategies[position], chosen == position, self.task.calls
             self._starts[rows[own]] = strategy.propose(index[own])
             self._start_calls[rows[own]] = (self.task.calls - before) / own.sum()
-            if strategy.descent == "preconditioned" and self.task.least_squares:
-                curvature[own] = self.strategies.block_scan.curvature
+            if strategy.curvature is not None:
+                curvature[own] = strategy.curvature
         pool.replace(rows, self._starts[rows], index, curvature)
         self._strategy[rows], self._earlier_loss[rows] = chosen, np.inf
-        self._launched = np.count_nonzero(self._strategy >= 0)  # type: ignore[assignment]
+        self._launched = int(np.count_nonzero(self._strategy >= 0))
         return True
 
     def _pool_size(self, chances: np.ndarray, calls_left: float) -> int:
@@ -121,14 +131,14 @@ class Search:
     def _advance(self) -> None:
         """Take the steps of one interval, and abandon the descents that are too slow."""
         pool, before = self._pool, self._pool.loss.copy()
-        is_thorough = np.array([each.descent == "gauss-newton" for each in self.selector.strategies])[self._strategy]
+        is_thorough = np.array([each.gauss_newton for each in self.selector.strategies])[self._strategy]
         pool.goal = self.incumbents.loss[pool.index]
         pool.iterate(self._interval, max(TOLERANCE, self.incumbents.tolerance), gauss_newton=is_thorough)
         patience = np.where(is_thorough, GAUSS_NEWTON_PATIENCE, PATIENCE)
-        abandoned = pool.loss - pool.goal > patience * (before - pool.loss)
+        abandoned = pool.too_slow(before, pool.goal, patience)
         abandoned |= self._earlier_loss - pool.loss <= STALLED * np.abs(pool.loss)
-        abandoned |= self.incumbents.is_exact[pool.index]
-        pool.running, self._earlier_loss = pool.running[~abandoned[pool.running]], before
+        pool.stop(abandoned | self.incumbents.is_exact[pool.index])
+        self._earlier_loss = before
 
     def _record_ended(self) -> None:
         """Update the incumbents and all statistics with the descents that have ended."""
@@ -145,8 +155,9 @@ class Search:
         gain = np.where((gain > SAME) & np.isfinite(loss), np.minimum(gain, 1), 0)
         new = incumbents.update(index, u, loss)
         best = incumbents.loss[index]
-        # A descent that took no step confirms nothing.
-        agrees = (pool.evaluations[rows] > 1) & np.isfinite(loss) & (loss <= best + SAME * np.abs(best)) & (gain == 0)
+        # On a plateau a descent takes no step, and that confirms nothing.
+        has_moved = (u != self._starts[rows]).any(1)
+        agrees = has_moved & np.isfinite(loss) & (loss <= best + SAME * np.abs(best)) & (gain == 0)
         distance = np.sqrt(np.square(self._starts[rows] - incumbents.u[index]).mean(1))
         self.allocation.record(index, gain, confirmation=np.where(agrees, np.minimum(distance / FAR, 1), 0))
         self.selector.record(chosen, calls, gain)
@@ -160,7 +171,7 @@ class Search:
         # If the calls ran out, the best point may be one at which no descent has ended.
         incumbents.update(everyone, self.scaled.incumbents(everyone), to_numpy(task.best_loss))
         (index,) = np.nonzero(~incumbents.is_precise & ~incumbents.is_exact)
-        incumbents.u[index], incumbents.loss[index], _ = converge(self.scaled, incumbents.u[index], index)
+        incumbents.u[index], incumbents.loss[index] = converge(self.scaled, incumbents.u[index], index)
         as_good = is_level(incumbents.loss, to_numpy(task.best_loss), self.scaled.eps)
         x = np.where(as_good[:, None], self.scaled.to_physical(incumbents.u), to_numpy(task.best_x))
         return torch.from_numpy(x).to(task.low)

@@ -4,7 +4,6 @@ import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -29,9 +28,11 @@ Proposal = Callable[[np.ndarray], np.ndarray]
 class Strategy:
     """A way to choose a start, the kind of descent that follows, and the fading record of both."""
 
-    name: str
     propose: Proposal
-    descent: Literal["gauss-newton", "bfgs", "preconditioned"] = "bfgs"
+    gauss_newton: bool = False
+    """Whether its descents pay for Gauss-Newton matrices, or use only BFGS updates."""
+    curvature: np.ndarray | None = None
+    """If it is given, this is the diagonal of its descents' first Hessian."""
     is_independent: bool = False
     """Whether its starts use neither the incumbent nor the network."""
     relative_cost: float = 1.0

@@ -1,10 +1,11 @@
 """One example of a task as a task of its own, for the control in which the examples share nothing."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from methods.machinery.objective import Evaluation, Extra
-from methods.task import Index, Points, Task
+from methods.task import Index, Points, Task, meter_of
 
 
 class SingleExample(Task):
@@ -18,11 +19,11 @@ class SingleExample(Task):
 
     @property
     def best_x(self) -> Tensor:
-        return self._whole.best_x[self._rows]
+        return torch.tensor(meter_of(self).history.best_x[self._rows]).to(self.low)
 
     @property
     def best_loss(self) -> Tensor:
-        return self._whole.best_loss[self._rows]
+        return torch.tensor(meter_of(self).history.best_loss[self._rows]).to(self.low)
 
     def _evaluate(self, points: Points, index: Index, extra: Extra) -> Evaluation:
         return self._whole._evaluate(points, np.full(len(points), self._rows.start), extra)

@@ -1,19 +1,26 @@
 """The restart strategies. Each gives one start, in the coordinates of the unit cube, for each example in `index`."""
 
-from functools import cached_property, partial
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from methods.auto.block_scan import BlockScan
 from methods.auto.continuation import with_continuation
+from methods.auto.dictionary import Dictionary
 from methods.auto.incumbents import Incumbents
+from methods.auto.interactions import Interactions
 from methods.auto.screening import Screening
 from methods.auto.selection import Proposal, Strategy
+from methods.descent.local_search import jittered
 from methods.descent.scaled_task import ScaledTask
 from methods.machinery.meter import to_numpy
 
 MARGIN = 0.15
 """Restarts may go this far outside ranges that are not hard bounds, because noise can move a minimum there."""
+SMALL_PERTURBATIONS, LARGE_PERTURBATIONS = (0.002, 0.05), (0.05, 0.3)
+"""The deviation of a perturbation is between these shares of the ranges."""
 MAX_DISPLACEMENTS = 64
 """This many of the latest successful displacements are kept for reuse."""
 MAX_PRIOR_DRAWS = 512
@@ -23,28 +30,47 @@ MAX_PRIOR_DRAWS = 512
 class Strategies:
     def __init__(self, scaled: ScaledTask, incumbents: Incumbents) -> None:
         self._scaled, self._task, self._rng, self._incumbents = scaled, scaled.task, scaled.rng, incumbents
-        self.screening, self.block_scan = Screening(scaled), BlockScan(scaled)
-        self.margin = 0.0 if scaled.confined else MARGIN
-        self._displacements = np.zeros((0, self._task.d))
-        self._prior_draws = int(np.clip(self._task.calls_left / 50, 1, MAX_PRIOR_DRAWS))
+        self.screening, self.margin = Screening(scaled), 0.0 if scaled.confined else MARGIN
+        self._displacements, self._allowance = np.zeros((0, self._task.d)), self._task.calls_left
+        self.interactions: Interactions | None = None
+        self.prior: np.ndarray | None = None
+        """These are draws of the problem's prior, if it offers training pairs."""
 
-    def portfolio(self) -> list[Strategy]:
-        """Return the strategies that need no network, in the order in which they are first tried."""
+    @property
+    def has_terms(self) -> bool:
+        """Tell whether the output is known to be a sum of terms."""
+        return self.interactions is not None and bool(self.interactions.terms)
+
+    def basic(self) -> list[Strategy]:
+        """Return the strategies that need no preparation. They are enough to confirm the minima of an easy set."""
+        return [
+            Strategy(self.screening.next_best, gauss_newton=True, is_independent=True),
+            Strategy(self.screening.sobol_starts, gauss_newton=True, is_independent=True),
+        ]
+
+    def prepared(self) -> list[Strategy]:
+        """Spend the calls that the other strategies need first, and return those that need no network."""
+        interactions = Interactions(self._scaled, self._allowance)
+        with suppress(Exception):  # a problem that makes its own examples may fail here in any way
+            drawn = self._task.training_pairs(int(np.clip(self._allowance / 50, 1, MAX_PRIOR_DRAWS)))
+            self.prior = self._scaled.to_unit(to_numpy(drawn.x)).clip(0, 1)
+        scans = [BlockScan(self._scaled, interactions).best_draws]
+        if interactions.terms and self.screening.shares_simulations:
+            scans.append(Dictionary(self._scaled, interactions.terms, self.screening, self._allowance).best_replacement)
         strategies = [
-            Strategy("screened point", self.screening.next_best, "gauss-newton", is_independent=True),
-            Strategy("quasi-random point", self.screening.sobol_starts, "gauss-newton", is_independent=True),
-            Strategy("block scan", self.scanned, "preconditioned"),
-            Strategy("large perturbation", partial(self.perturbed, 0.05, 0.3)),
-            Strategy("reused displacement", self.reused_displacement),
-            Strategy("small perturbation", partial(self.perturbed, 0.002, 0.05)),
-            Strategy("prior", self.from_prior, is_independent=True),
-            Strategy("crossover with the prior", partial(self.crossed, self.from_prior)),
+            *(Strategy(partial(self._from_incumbent, scan), curvature=interactions.curvature) for scan in scans),
+            Strategy(partial(self.perturbed, LARGE_PERTURBATIONS)),
+            Strategy(self.reused_displacement),
+            Strategy(partial(self.perturbed, SMALL_PERTURBATIONS)),
+            Strategy(self.from_prior, is_independent=True),
+            Strategy(partial(self.crossed, self.from_prior)),
         ]
         if self._task.n > 1:
-            strategies.append(Strategy("other solution", self.other_solution, is_independent=True))
+            strategies.append(Strategy(self.other_solution, is_independent=True))
         if self._task.least_squares:
             continued = with_continuation(self._scaled, self.perturbed_guess)
-            strategies.append(Strategy("continuation", continued, is_independent=True, relative_cost=4))
+            strategies.append(Strategy(continued, is_independent=True, relative_cost=4))
+        self.interactions = interactions
         return strategies
 
     def record_displacements(self, displacements: np.ndarray) -> None:
@@ -65,32 +91,22 @@ class Strategies:
             return self.screening.sobol_points(len(index))
         return self.prior[self._rng.integers(len(self.prior), size=len(index))]
 
-    @cached_property
-    def prior(self) -> np.ndarray | None:
-        """These are draws of the problem's prior, or None if it offers no training pairs."""
-        try:
-            return self._scaled.to_unit(to_numpy(self._task.training_pairs(self._prior_draws).x)).clip(0, 1)
-        except Exception:  # a problem that makes its own examples may fail here in any way
-            return None
-
     def other_solution(self, index: np.ndarray) -> np.ndarray:
         """Take the best among the incumbents of eight other examples."""
         (started,) = np.nonzero(np.isfinite(self._incumbents.loss))
         others = self._rng.choice(started if len(started) else index, (8, len(index)))
         return self._scaled.best_of(self._incumbents.u[others].clip(0, 1), index)
 
-    def scanned(self, index: np.ndarray) -> np.ndarray:
-        return self.block_scan.best_draws(self._incumbents.u[index], index)
+    def _from_incumbent(self, scan: Callable[[np.ndarray, np.ndarray], np.ndarray], index: np.ndarray) -> np.ndarray:
+        return scan(self._incumbents.u[index], index)
 
-    def perturbed(self, smallest: float, largest: float, index: np.ndarray) -> np.ndarray:
-        """Add Gaussian noise to the incumbent, with a deviation that is log-uniform between these two."""
-        u, deviation = self._incumbents.u[index], smallest * (largest / smallest) ** self._rng.random((len(index), 1))
-        return (u + deviation * self._rng.normal(size=u.shape)).clip(-self.margin, 1 + self.margin)
+    def perturbed(self, deviations: tuple[float, float], index: np.ndarray) -> np.ndarray:
+        return jittered(self._rng, self._incumbents.u[index], *deviations).clip(-self.margin, 1 + self.margin)
 
     def reused_displacement(self, index: np.ndarray) -> np.ndarray:
         """Take the best of two recorded displacements and their opposites, since minima are often evenly spaced."""
         if not len(self._displacements):
-            return self.perturbed(0.05, 0.3, index)
+            return self.perturbed(LARGE_PERTURBATIONS, index)
         by_length = self._displacements[np.linalg.norm(self._displacements, axis=1).argsort()]
         # Short ones are preferred, because they help on whichever side an example's global minimum lies.
         chosen = by_length[(self._rng.random((2, len(index))) ** 3 * len(by_length)).astype(int)]

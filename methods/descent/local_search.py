@@ -30,9 +30,7 @@ def pruned_descents(
         for _ in range(math.ceil((30 + 20 * task.d) / interval)):
             before = descents.loss.copy()
             descents.iterate(interval, TOLERANCE, gauss_newton=gauss_newton)
-            gap = descents.loss - to_numpy(task.best_loss)[descents.index]
-            too_slow = gap > patience * (before - descents.loss)
-            descents.running = descents.running[~too_slow[descents.running]]
+            descents.stop(descents.too_slow(before, to_numpy(task.best_loss)[descents.index], patience))
             if not len(descents.running):
                 break
 
@@ -47,9 +45,31 @@ def polish(scaled: ScaledTask) -> None:
 
 def inexact_examples(scaled: ScaledTask) -> np.ndarray:
     """Return the examples whose best residual is not zero to rounding. With any other loss, return all."""
+    return np.flatnonzero(to_numpy(scaled.task.best_loss) > exact_loss(scaled))
+
+
+def exact_loss(scaled: ScaledTask, largest_scale: np.ndarray | float = np.inf) -> np.ndarray:
+    """Return for each example the loss below which its residual is only rounding, or -inf with any other loss.
+
+    Rounding is judged against the target's sum of squares, or `largest_scale` if that is smaller or the target is zero.
+    """
     task = scaled.task
+    if not task.least_squares:
+        return np.full(task.n, -np.inf)
     energy = np.square(to_numpy(task.target)).reshape(task.n, -1).sum(1)
-    return np.flatnonzero(to_numpy(task.best_loss) > (scaled.eps**1.25 * energy if task.least_squares else -np.inf))
+    scale = np.where(energy > 0, np.minimum(energy, largest_scale), np.nan_to_num(largest_scale, posinf=0))
+    return scaled.eps**1.25 * scale
+
+
+def jittered(rng: np.random.Generator, u: np.ndarray, smallest: float, largest: float) -> np.ndarray:
+    """Add Gaussian noise to each row, with a deviation that is log-uniform between these two."""
+    deviation = np.exp(rng.uniform(np.log(smallest), np.log(largest), (len(u), 1)))
+    return u + deviation * rng.normal(size=u.shape)
+
+
+def neighbouring(rng: np.random.Generator, count: int, d: int, most: int) -> np.ndarray:
+    """Return masks (count, d), each of a random cyclic run of up to `most` parameters."""
+    return (np.arange(d) - rng.integers(d, size=(count, 1))) % d < rng.integers(1, most + 1, (count, 1))
 
 
 def repeated_to_fill_a_batch(scaled: ScaledTask, index: np.ndarray) -> np.ndarray:

@@ -31,8 +31,6 @@ MAX_BLOCK_ROWS, MAX_BLOCK_ENTRIES = 2048, 2**22
 class Endpoints(NamedTuple):
     u: np.ndarray
     loss: np.ndarray
-    evaluations: np.ndarray
-    """The calls that each descent made."""
 
 
 class Descents:
@@ -89,6 +87,13 @@ class Descents:
             if np.any(gauss_newton):
                 self._refresh_hessians(self._gauss_newton_due & gauss_newton)
             self._step(tolerance)
+
+    def too_slow(self, earlier_loss: np.ndarray, goal: np.ndarray, patience: np.ndarray | float) -> np.ndarray:
+        """Flag the descents that need over `patience` times their reduction since `earlier_loss` to reach `goal`."""
+        return self.loss - goal > patience * (earlier_loss - self.loss)
+
+    def stop(self, flags: np.ndarray) -> None:
+        self.running = self.running[~flags[self.running]]
 
     def _refresh_hessians(self, is_due: np.ndarray) -> None:
         rows = self.running[is_due[self.running]]
@@ -154,13 +159,13 @@ def run_in_blocks(
     If the last block runs out of calls, OutOfCalls is raised, unless `allow_unfinished` is set.
     """
     task, count, size, cut_short = scaled.task, len(u), block_size(scaled.task.d), False
-    ends = Endpoints(u.copy(), np.full(count, np.inf), np.ones(count))
+    ends = Endpoints(u.copy(), np.full(count, np.inf))
     for first in range(0, count, size):
         rows = slice(first, first + size)
         descents = Descents(scaled, u[rows], index[rows], margin, radius)
         with task.limit(task.calls_left * min(1, size / (count - first))) as block:
             run(descents)
-        ends.u[rows], ends.loss[rows], ends.evaluations[rows] = descents.u, descents.loss, descents.evaluations
+        ends.u[rows], ends.loss[rows] = descents.u, descents.loss
         cut_short = block.cut_short
     if cut_short and not allow_unfinished:
         raise OutOfCalls

@@ -4,15 +4,13 @@ This is a masked network (MADE, Germain et al., 2015). Unlike one mixture over a
 many modes that arise when each of several parameters has a few plausible values.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from zuko.nn import MaskedLinear
 
-from methods.networks.layers import PREDICTION_BATCH
-from methods.networks.posterior import GatedBlock, PosteriorNetwork, flattened
+from methods.networks.posterior import GatedBlock, PosteriorNetwork, flattened, log_sum_exp
 from methods.networks.soap import Soap
 from problems.base import Context
 
@@ -22,7 +20,6 @@ MIN_DEVIATION = 0.1
 """No Gaussian is narrower than this fraction of the prior's deviation, or training would favour the easy parameters."""
 MAX_STANDARD_SCORE = 5.0
 """Samples are clipped to this many deviations of the prior, beyond which the network has seen no data."""
-BATCH_SIZE = 512
 DECAY_EPOCHS = 5
 """Weight decay forgets over this many epochs (Wang and Aitchison, 2024), so it is strong where pairs are few."""
 
@@ -31,6 +28,8 @@ class _MaskedNetwork(nn.Module):
     """A unit of degree j sees the parameters before number j, and the whole observation."""
 
     def __init__(self, inputs: int, d: int) -> None:
+        from zuko.nn import MaskedLinear  # most fits train no network, and should not wait for this import
+
         super().__init__()
         degrees, parameters = torch.arange(WIDTH) * d // WIDTH, torch.arange(d)
 
@@ -64,24 +63,19 @@ class Autoregressive(PosteriorNetwork):
     """The density, which can be given more pairs and trained further."""
 
     module: _MaskedNetwork
+    batch_size, warm_up_steps = 512, 30
 
     def _build(self, inputs: int) -> nn.Module:
         return _MaskedNetwork(inputs, self._task.d)
 
     def add_pairs(self, observed: Tensor, x: Tensor) -> None:
         """Add to the training data. The standardisation stays as it is."""
-        self._inputs = torch.cat([self._inputs, *(self._scaled(part) for part in observed.split(PREDICTION_BATCH))])
-        self._labels = torch.cat([self._labels, self._output(x).float()])
+        inputs, labels = self._standardised(observed, x)
+        self._inputs, self._labels = torch.cat([self._inputs, inputs]), torch.cat([self._labels, labels])
 
-    def train(self, steps: int, learning_rate: float = 6e-3) -> Iterator[None]:
-        """Maximise the likelihood with SOAP, a short warm-up and a linear decay. Yield before each step."""
-        steps_per_epoch = max(1, len(self._labels) / BATCH_SIZE)
-        optimizer = Soap(self.module, weight_decay=1 / (learning_rate * DECAY_EPOCHS * steps_per_epoch))
-        for step in range(steps):
-            yield
-            rows = torch.randint(len(self._labels), (BATCH_SIZE,), generator=self._task.rng).to(self._labels.device)
-            rate = learning_rate * min((step + 1) / 30, 1, 2 * (1 - step / steps))
-            optimizer.step(-self._log_likelihood(self._inputs[rows], self._labels[rows]).mean(), rate)
+    def _optimizer(self, peak_rate: float) -> Callable[[Tensor, float], None]:
+        steps_per_epoch = max(1, len(self._labels) / self.batch_size)
+        return Soap(self.module, weight_decay=1 / (peak_rate * DECAY_EPOCHS * steps_per_epoch)).step
 
     def _log_likelihood(self, inputs: Tensor, labels: Tensor) -> Tensor:
         return self._log_density(self.module.encode(inputs), labels)
@@ -90,8 +84,7 @@ class Autoregressive(PosteriorNetwork):
         logit, mean, raw = self.module(encoded, x).unbind(1)
         deviation = MIN_DEVIATION + functional.softplus(raw)
         terms = logit.log_softmax(1) - 0.5 * ((x[:, None] - mean) / deviation).square() - deviation.log()
-        # Gaussians that are far off would pass back subnormal gradients, which are slow and change nothing.
-        return terms.clamp(min=terms.detach().amax(1, keepdim=True) - 25).logsumexp(1).sum(1)
+        return log_sum_exp(terms).sum(1)
 
     @torch.no_grad()
     def log_density(self, observed: Tensor, x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from methods.networks.posterior import PosteriorNetwork, encoder, flattened
+from methods.networks.posterior import PosteriorNetwork, encoder, flattened, log_sum_exp
 from methods.task import Task
 from problems.base import Context
 
@@ -57,5 +57,4 @@ class Mixture(PosteriorNetwork):
 def _log_density(gaussians: Gaussians, x: Tensor) -> Tensor:
     log_weight, mean, deviation = gaussians
     terms = log_weight - (0.5 * ((x[:, None] - mean) / deviation).square() + deviation.log()).sum(2)
-    # Gaussians that are far off would pass back subnormal gradients, which are slow and change nothing.
-    return terms.clamp(min=terms.detach().amax(1, keepdim=True) - 25).logsumexp(1)
+    return log_sum_exp(terms)

@@ -8,8 +8,11 @@ import torch
 import methods
 import problems
 from harness.cell.measure import measure
-from methods.auto.block_scan import BlockScan
+from methods.auto.dictionary import Dictionary
+from methods.auto.interactions import Interactions, terms_of
 from methods.auto.learning import LearnedStarts
+from methods.auto.screening import Screening
+from methods.auto.search import Search
 from methods.descent.scaled_task import ScaledTask
 
 
@@ -87,12 +90,89 @@ def test_a_network_is_trained_where_it_pays(monkeypatch):
     assert solved(learnt) > solved(plain) + 0.15
 
 
-def test_a_useless_network_gets_only_its_trial_and_block_scans_find_the_planets(monkeypatch):
+def test_a_useless_network_gets_only_its_trial(monkeypatch):
+    class Scrambled(type(problems.get("orbits"))):
+        def forward(self, x, context):
+            return super().forward(x, context) ** 2  # the square is no sum of terms
+
     rounds, train = [], LearnedStarts.train
     monkeypatch.setattr(LearnedStarts, "train", lambda *given: rounds.append(train(*given)))
-    result = measure(problems.get("orbits", confine=True), methods.get("auto"), n=32, seed=100, budget=2000)
-    assert len(rounds) == 1 and solved(result) >= 0.7
-    assert result.cell.get("unseen_loss") is None
+    result = measure(Scrambled(), methods.get("auto"), n=16, seed=100, budget=1000)
+    assert len(rounds) == 1 and result.cell.get("unseen_loss") is None
+
+
+def test_block_scans_find_the_planets_of_a_small_set_without_a_network():
+    result = measure(problems.get("orbits", confine=True), methods.get("auto"), n=16, seed=100, budget=2000)
+    assert solved(result) >= 0.85 and not result.cell["phases"]
+
+
+class Tones(problems.Problem):
+    name = "tones"
+    parameters = tuple(
+        problems.Parameter(f"{name}{k}", *ends)
+        for name, ends in {"amplitude": (0.5, 1.5), "frequency": (10, 300)}.items()
+        for k in range(4)
+    )
+
+    def forward(self, x, context):
+        amplitude, frequency = x.reshape(-1, 2, 4, 1).unbind(1)
+        return (amplitude * torch.sin(frequency * torch.linspace(0, 1, 128).to(x))).sum(1)
+
+
+def test_the_dictionary_names_the_missing_term_for_two_calls():
+    examples = Tones().sample(32, 100)
+    scaled = ScaledTask(methods.Task(Tones(), examples, budget=4000), True)
+    dictionary = Dictionary(scaled, [np.array([0, 4])], Screening(scaled), allowance=100_000)
+    truth = scaled.to_unit(examples.truth.numpy())
+    wrong, before = truth.copy(), scaled.task.calls
+    wrong[:, 4] = (wrong[:, 4] + 0.5) % 1
+    found = dictionary.best_replacement(wrong, np.arange(32))
+    assert scaled.task.calls - before == 2 * 32
+    np.testing.assert_allclose(found[:, 4], truth[:, 4], atol=np.pi / 2 / 290)  # a quarter of a period
+    np.testing.assert_array_equal(np.delete(found, [0, 4], 1), np.delete(truth, [0, 4], 1))
+
+
+def test_a_sum_of_like_terms_is_solved_with_few_calls():
+    assert solved(measure(Tones(), methods.get("auto"), n=32, seed=100, budget=700)) >= 0.9
+
+
+def linked(d, *groups):
+    links = np.eye(d, dtype=bool)
+    for group in groups:
+        links[np.ix_(group, group)] = True
+    return links
+
+
+@pytest.mark.parametrize(
+    ("links", "terms"),
+    [
+        (linked(6, [0, 2, 4], [1, 3, 5]), [[0, 2, 4], [1, 3, 5]]),
+        (linked(9, [0, 1, 8], [2, 3, 8], [4, 5, 8], [6, 7, 8]), [[0, 1], [2, 3], [4, 5], [6, 7], [8]]),
+        (linked(6, range(6)), []),
+        (linked(12, *([k, (k + 1) % 12] for k in range(12))), []),
+    ],
+    ids=["two terms", "a common gain", "all interact", "a ring"],
+)
+def test_terms_are_told_from_other_patterns_of_links(links, terms):
+    assert [term.tolist() for term in terms_of(links)] == terms
+
+
+def test_a_descent_that_stays_on_a_plateau_confirms_nothing():
+    class Plateau(problems.Problem):
+        name = "plateau"
+        parameters = (problems.Parameter("x", 0, 1, start=0.1), problems.Parameter("y", 0, 1, start=0.1))
+
+        def forward(self, x, context):
+            return 1e-12 * x
+
+    examples = Plateau().sample(2, 100)
+    search = Search(
+        ScaledTask(methods.Task(Plateau(), replace(examples, target=examples.target + 1), budget=600), True)
+    )
+    with np.errstate(all="ignore"):
+        search.start(np.arange(2), thorough=True)
+        search.run()
+    assert search.task.calls > 300 and not search.allocation._confirmations.any()
 
 
 def test_the_terms_of_a_sum_are_found_in_any_order_of_the_parameters():
@@ -106,7 +186,7 @@ def test_the_terms_of_a_sum_are_found_in_any_order_of_the_parameters():
 
     task = methods.Task(Shuffled(), problems.get("orbits").sample(64, 100), budget=2000)
     planet = order // 3
-    assert (BlockScan(ScaledTask(task, True)).links == (planet[:, None] == planet)).all()
+    assert (Interactions(ScaledTask(task, True), task.calls_left).links == (planet[:, None] == planet)).all()
 
 
 def test_without_sharing_an_answer_does_not_depend_on_the_later_examples():
@@ -153,7 +233,7 @@ def test_a_small_easy_job_ends_early():
     curves = decays(truth).numpy() + 0.05 * np.random.default_rng(100).normal(size=(3, 50))
     result = methods.solve(decays, curves, [(0, 10), (0.1, 5)])
     np.testing.assert_allclose(result.x, truth, rtol=0.05)
-    assert result.calls < 3 * 280
+    assert result.calls < 3 * 200
 
 
 @pytest.mark.parametrize("name", ["auto", "gauss-newton"])

@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[2]
 MUTATIONS = {
     "auto's network is left untrained": (
         "methods/auto",
-        "round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / BATCH_SIZE))",
+        "round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / batch))",
         "0",
         "auto: hard",
     ),
