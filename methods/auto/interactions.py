@@ -11,8 +11,8 @@ LINK_THRESHOLD = 0.125
 """Two parameters are linked if drawing one again changes the other's derivative by this share of the two's sum."""
 MAX_LINKED_PARAMETERS = 512
 """With more parameters, the links would take too much memory."""
-MIN_LINKS_WITHIN_TERMS = 0.6
-"""The output counts as a sum of terms if at least this share of the links joins two parameters of one term."""
+MIN_SHARE_IN_TERMS, MIN_AGREEMENT = 0.6, 0.7
+"""In a sum, this share of the parameters each act on one term, and their links agree with the terms to this degree."""
 PROBING_SHARE = 0.02
 """The links and the curvature may each cost about this share of the calls."""
 
@@ -64,10 +64,10 @@ def terms_of(links: np.ndarray) -> list[np.ndarray]:
     d, degree = len(links), links.sum(1)
     common = links.astype(float) @ links
     count, labels = connected_components(links & (common > (degree + degree[:, None] - common) / 2))
-    is_small = np.bincount(labels) <= d / 2
-    is_local = degree <= d / 2
-    counted = np.triu(links & is_local & is_local[:, None], 1)
-    within = counted & (labels == labels[:, None]) & is_small[labels]
-    if is_local.mean() < 0.5 or within.sum() < MIN_LINKS_WITHIN_TERMS * counted.sum():
+    sizes = np.bincount(labels)
+    is_own = (sizes[labels] <= d / 2) & ((sizes[labels] > 1) | (degree == 1))
+    pairs = np.triu(is_own & is_own[:, None], 1)
+    found, expected = links[pairs], (labels == labels[:, None])[pairs]
+    if is_own.mean() < MIN_SHARE_IN_TERMS or (found & expected).sum() < MIN_AGREEMENT * (found | expected).sum():
         return []
-    return [np.flatnonzero(labels == label) for label in range(count) if is_small[label]]
+    return [np.flatnonzero(labels == label) for label in range(count) if sizes[label] <= d / 2]

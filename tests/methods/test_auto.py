@@ -150,8 +150,9 @@ def linked(d, *groups):
         (linked(9, [0, 1, 8], [2, 3, 8], [4, 5, 8], [6, 7, 8]), [[0, 1], [2, 3], [4, 5], [6, 7], [8]]),
         (linked(6, range(6)), []),
         (linked(12, *([k, (k + 1) % 12] for k in range(12))), []),
+        (linked(12, *([k, k + 1, k + 2] for k in (0, 1, 2, 3, 6, 7, 8, 9)), [5, 6], [11, 0]), []),
     ],
-    ids=["two terms", "a common gain", "all interact", "a ring"],
+    ids=["two terms", "a common gain", "all interact", "a ring", "a wider ring with two weak places"],
 )
 def test_terms_are_told_from_other_patterns_of_links(links, terms):
     assert [term.tolist() for term in terms_of(links)] == terms
