@@ -19,6 +19,7 @@ from rich.console import Console
 from harness.display import count
 from harness.errors import InputError, RunError
 from harness.scheduling import local_ray
+from harness.scheduling.connection import host_and_port
 
 _DEFAULT_PORT = 6379
 _CONNECT_SECONDS = 10
@@ -62,10 +63,9 @@ def run_node(is_head: bool, address: str | None, cpus: int | None, gpus: int | N
 
 def _head_address(address: str, is_head: bool) -> tuple[str, int]:
     """Return the head's IP address and port, having checked that a head can listen there or is listening there."""
-    host, _, digits = address.rpartition(":")
-    if not (host and digits.isdecimal() and int(digits) < 2**16):
+    if not (endpoint := host_and_port(address)):
         raise InputError(f"--address {address}: should be HOST:PORT")
-    port = int(digits)
+    host, port = endpoint
     try:
         ip = socket.gethostbyname(host)
         if is_head:

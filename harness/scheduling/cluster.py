@@ -23,7 +23,7 @@ from harness.cell.messages import CodeMismatch
 from harness.cell.output import SCRATCH
 from harness.errors import InputError, RunError
 from harness.scheduling import local_ray
-from harness.scheduling.connection import Connection, head_lost
+from harness.scheduling.connection import Connection, head_lost, host_and_port
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -125,7 +125,7 @@ def _started(ray: Any, gpus: Sequence[str]) -> Iterator[None]:
         try:
             _start(ray, stack, gpus)
         except Exception as error:
-            raise RunError(f"Ray did not start: {error}\n--serial runs without it.") from error
+            raise RunError(f"Ray did not start: {error}", "\n--serial runs without it.") from error
         yield
 
 
@@ -184,10 +184,9 @@ def _joined(ray: Any, address: str) -> Iterator[None]:
 
 def _check_port(address: str) -> None:
     """Raise at once if nothing listens at this address. Ray itself would keep trying for minutes."""
-    host, _, port = address.rpartition(":")
-    if not (host and port.isdecimal() and int(port) < 2**16):
+    if not (endpoint := host_and_port(address)):
         raise ValueError("an address is HOST:PORT, or `auto`")
-    socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+    socket.create_connection(endpoint, _CONNECT_SECONDS).close()
 
 
 def _entry_point(directory: str) -> Callable[..., Iterator[Any]]:

@@ -81,8 +81,14 @@ class Connection:
             self._error = error
 
 
+def host_and_port(address: str) -> tuple[str, int] | None:
+    """Split HOST:PORT, or return None if the address has another form."""
+    host, _, port = address.rpartition(":")
+    return (host.strip("[]"), int(port)) if host and port.isdecimal() and int(port) < 2**16 else None
+
+
 def head_lost(evidence: str) -> RunError:
     return RunError(
-        f"the head of the Ray cluster is lost: {evidence}. Finished cells are saved; "
-        "once the cluster is up again, the same command goes on from them."
+        f"the head of the Ray cluster is lost: {evidence}.",
+        " Finished cells are saved; once the cluster is up again, the same command goes on from them.",
     )

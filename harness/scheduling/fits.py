@@ -228,8 +228,7 @@ def _fit_messages() -> Iterator[None]:
     try:
         yield
     except RunError as error:
-        text = str(error).partition(" Finished cells")[0].replace("--serial", "One job")
-        raise RunError(text) from error.__cause__
+        raise RunError(error.reason) from error.__cause__
 
 
 def _pickled(value: object, own_package: str) -> bytes:

@@ -109,11 +109,7 @@ def judge_least_squares(near: Neighbourhood, linear: Linearisation) -> Verdict:
         rises, on_bound, escape[rows, axes] = _probe_each_side(near, rows, axes, loss[rows], resolution.loss[rows])
         flat[rows, axes], active[rows, axes] = ~rises, rises & on_bound
     minimum &= ~escape.any(1)
-    # A point is no minimum if all its free parameters are flat.
-    minimum &= ~(flat.any(1) & (flat == near.free).all(1))
-    rows, axes = np.nonzero(flat & minimum[:, None])
-    if len(rows):
-        minimum[rows[_is_plateau(near, rows, axes, loss[rows], resolution.loss[rows])]] = False
+    minimum &= ~_is_on_a_plateau(near, flat & minimum[:, None], loss, resolution.loss)
     return Verdict(minimum, np.asarray(active.any(1)), rank_deficient | flat.any(1), minimum & ~inexact, escape)
 
 
@@ -167,7 +163,16 @@ def _probe_each_side(
     return ((rise > tolerance[:, None]) | blocked).all(1), blocked.any(1), escape
 
 
-def _is_plateau(
+def _is_on_a_plateau(near: Neighbourhood, flat: np.ndarray, loss: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Flag the points at which all free parameters are `flat`, (k, d), or one that the model does use elsewhere."""
+    on_plateau = np.asarray(flat.any(1) & (flat == near.free).all(1))
+    rows, axes = np.nonzero(flat & ~on_plateau[:, None])
+    if len(rows):
+        on_plateau[rows[_matters_elsewhere(near, rows, axes, loss[rows], tolerance[rows])]] = True
+    return on_plateau
+
+
+def _matters_elsewhere(
     near: Neighbourhood, rows: np.ndarray, axes: np.ndarray, loss: np.ndarray, tolerance: np.ndarray
 ) -> np.ndarray:
     """Flag the parameters that have no effect at x, but change the loss somewhere else in their range."""
@@ -181,11 +186,13 @@ def _is_plateau(
 
 
 def judge_any_loss(near: Neighbourhood, loss: np.ndarray) -> np.ndarray:
-    """Flag the minima of a loss that has no residuals: no short step along an axis reduces it, and it is not flat."""
+    """Flag the minima of a loss that has no residuals: no short step along an axis reduces it, and it is no plateau."""
     (k, d), eps = near.x.shape, near.model.eps
     fractions = np.outer([1e-2, 1e-3, 1e-4, 1e-6], [1, -1]).ravel()
     steps = (fractions[:, None, None] * np.eye(d)).reshape(-1, d) * near.coarse_scale[:, None]
     rise = (near.losses(steps, np.arange(k)) - loss[:, None]).reshape(k, len(fractions), d)
     largest = np.nan_to_num(np.abs(rise), posinf=0).max(1)
     negligible = max(1e-7, 100 * eps) * np.abs(loss) + eps**0.5 * largest.max(1)
-    return ~(rise < -negligible[:, None, None]).any((1, 2)) & ((largest > 0).all(1) | (loss == 0))
+    flat = near.free & (largest == 0) & (loss != 0)[:, None]
+    minimum = ~(rise < -negligible[:, None, None]).any((1, 2))
+    return minimum & ~_is_on_a_plateau(near, flat & minimum[:, None], loss, negligible)

@@ -50,6 +50,19 @@ class Robust(Line):
 
     def loss(self, output, target):
         return (1 + (output - target) ** 2).sqrt().sum(1) - 100
+
+class Unused(Robust):
+    name = "unused"
+    parameters = (Parameter("level", -5, 5), Parameter("slope", 0, 5), Parameter("extra", 0, 10))
+
+    def forward(self, x, context):
+        return super().forward(x[:, :2], context)
+
+class Rounded(Unused):
+    name = "rounded"
+
+    def forward(self, x, context):
+        return super().forward(x, context) + x[:, 2:].round() * torch.arange(16) ** 2
 """
 Y = 1 + np.c_[[1, 2, 3]] * T + np.c_[[0.2, 0.01, 0.1]] * np.random.default_rng(0).normal(size=(3, 16))
 
@@ -111,6 +124,11 @@ def test_a_loss_of_its_own_gets_verdicts_but_no_errors(solve):
     fit, said = solve("robust --method bfgs")
     assert fit["success"].all() and fit["slope_stderr"].isna().all() and "not least squares" in said
     assert list(solve("robust --method gd --set gd.iterations=2")[0]["status"]) == ["stuck"] * 3
+
+
+def test_with_a_loss_of_its_own_an_unused_parameter_is_harmless_and_a_plateau_is_not(solve):
+    assert solve("unused --method bfgs")[0]["success"].all()
+    assert list(solve("rounded --method bfgs")[0]["status"]) == ["stuck"] * 3
 
 
 @pytest.mark.parametrize(("plot", "message"), [("fit.jpg", "must end in"), ("data.csv", "overwrite the data")])
