@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
+from analysis.loading.labels import by_value
+
 
 @dataclass(frozen=True)
 class MethodStyle:
@@ -56,4 +58,4 @@ def styles_for(methods: Iterable[str]) -> Styles:
     methods = set(methods)
     fixed = {method: style for method, style in BUILT_IN_STYLES.items() if method in methods}
     unused = [*_SPARE, *(style for method, style in BUILT_IN_STYLES.items() if method not in methods)]
-    return fixed | dict(zip(sorted(methods - set(fixed)), cycle(unused)))
+    return fixed | dict(zip(sorted(sorted(methods - set(fixed)), key=by_value), cycle(unused)))

@@ -32,6 +32,12 @@ def grid_of(label: str) -> str | None:
     return match[1] if match else None
 
 
+def by_value(label: str) -> list[str | float]:
+    """Return a key that sorts labels by the values of the numbers in them, so that 4 comes before 16."""
+    parts = re.split(r"((?:(?<![\w.])-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", label)
+    return [float(part) if position % 2 else part for position, part in enumerate(parts)]
+
+
 def meant_by(word: str, labels: Iterable[str]) -> list[str]:
     """Return the labels that equal the word, ignoring case, or else the settings of the grid that it names."""
     labels, wanted = list(labels), word.casefold()

@@ -1,11 +1,13 @@
 """The results that ship with the package: ordinary result folders beside this file."""
 
+from dataclasses import replace
+
 import pyarrow.parquet as pq
 
-import analysis
 from analysis.errors import ResultsError
 from analysis.loading.folder import SHIPPED as FOLDER
 from analysis.loading.identity import Row, differences
+from analysis.loading.load import combine, load
 from analysis.reference.joining import budget_of, join
 from analysis.results import Results
 from analysis.schema import CELLS
@@ -43,12 +45,22 @@ def matching_reference(results: Results) -> tuple[Results, str]:
         raise ResultsError(f"no reference results have {listed(yours)}; they have {listed(theirs, 20)}")
     budgets = {name: budget_text(row["budget"]) for name, row in offers}
     if names := [name for name in LEADERBOARDS if budgets.get(name) == wanted]:
-        return analysis.load(*(FOLDER / name for name in names)), " + ".join(names)
+        # Two folders may give one label to different problems, so each label is taken from the first that offers it.
+        folders = {row["problem"]: name for name, row in reversed(offers) if name in names}
+        names = [name for name in names if name in folders.values()]
+        parts = [_with_problems(name, [label for label in folders if folders[label] == name]) for name in names]
+        return combine(*parts), " + ".join(names)
     ours = "no budget" if wanted == NO_BUDGET else f"a budget of {wanted} calls"
     flags = ("without --budget" if budget == NO_BUDGET else f"with --budget {budget}" for budget in budgets.values())
     raise ResultsError(
         f"no reference results on your problems have {ours}, as yours do; run {' or '.join(dict.fromkeys(flags))}"
     )
+
+
+def _with_problems(name: str, labels: list[str]) -> Results:
+    results = load(FOLDER / name)
+    frames = {table: getattr(results, table) for table in ("examples", "cells", "curves", "planned", "portraits")}
+    return replace(results, **{table: rows[rows["problem"].isin(labels)] for table, rows in frames.items()})
 
 
 def _problems_of(name: str) -> list[Row]:

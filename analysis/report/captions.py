@@ -12,13 +12,13 @@ _FLOOR = f"Losses under {LOSS_FLOOR:g} are drawn there."
 CAPTIONS = {
     "profiles": "Share solved as the calls are spent, at each problem's largest size. Read upwards for the ranking at "
     "any budget. A method that plans for its whole budget might do better with a smaller one than its curve shows.",
-    "leaderboard": "Share of examples that each method solves, as a mean over all sizes. Bold marks the first rank.",
+    "leaderboard": "Share of examples that each method solves, at each problem's largest N. Bold marks the first rank.",
     "parameter_error": "Distance from the truth as a share of the ranges, before refinement (hollow) and after it "
     "(filled). The dashed line is the start's. An arrow lies beyond the axis.",
     "generalisation": "Each trained network's predictions for fresh examples (solid) and for the cell's own (dotted), "
     "by N. The dashed line is the start's error.",
-    "score_vs_n": "Score against {baseline} by the number of examples N, with {ties} ties and the error over seeds. "
-    "Above the dashed line a method wins more examples than it loses.",
+    "score_vs_n": "Score against {baseline} by the number of examples N, with {ties} ties and the paper's error over "
+    "seeds. Above the dashed line a method wins more examples than it loses.",
     "loss_vs_n": "Mean loss over all examples and seeds, by the number of examples N. A few bad fits can rule a mean, "
     f"and one that diverged leaves a gap. {_HOLLOW}",
     "solved_vs_calls": "Share solved against cost, both averaged over sizes, with 95% intervals. The grey line is the "

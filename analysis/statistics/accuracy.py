@@ -9,6 +9,7 @@ from analysis.results import Results
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import ROW_KEY, SIZE_KEY, stack_stages, summarise
 from analysis.statistics.coverage import GAPS, check_comparable, coverage, finished, in_order, with_lacking
+from analysis.statistics.memo import remembered
 
 FIRST_RELEASE_RANGES = {
     "wave-packet": ([26], [230], [128]),
@@ -116,6 +117,7 @@ def generalisation(results: Results) -> pd.DataFrame:
     return table.rename(columns={"unseen_loss": "loss", "unseen_error": "error"})
 
 
+@remembered
 def errors_by_example(results: Results) -> pd.DataFrame:
     """Return the `fit_error`, `error` and `blind` of each example whose truth and parameter ranges are known."""
     check_comparable(results)
@@ -125,7 +127,9 @@ def errors_by_example(results: Results) -> pd.DataFrame:
     errors = examples[[*CELL_KEY, "example"]].assign(fit_error=np.nan, error=np.nan, blind=np.nan)
     for problem, rows in examples.groupby("problem"):
         low, high, start = ranges[problem]
-        fit, final, truth = (np.stack(rows[column]) for column in ("fit_x", "x", "truth"))
+        fit, final, truth = (
+            np.concatenate(rows[column].to_numpy()).reshape(len(rows), -1) for column in ("fit_x", "x", "truth")
+        )
         with np.errstate(over="ignore"):
             for column, x in {"fit_error": fit, "error": final, "blind": start}.items():
                 errors.loc[rows.index, column] = normalised_rmse(x, truth, low, high)
@@ -133,7 +137,9 @@ def errors_by_example(results: Results) -> pd.DataFrame:
 
 
 def errors_by_cell(results: Results) -> pd.DataFrame:
-    return errors_by_example(results).groupby(CELL_KEY, as_index=False)[["fit_error", "error", "blind"]].mean()
+    """Return each cell's mean errors, and the `median_error` of its final answers."""
+    means = {name: (name, "mean") for name in ("fit_error", "error", "blind")}
+    return errors_by_example(results).groupby(CELL_KEY, as_index=False).agg(**means, median_error=("error", "median"))
 
 
 def _ranges(results: Results) -> dict[str, np.ndarray]:

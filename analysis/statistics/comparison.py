@@ -19,6 +19,7 @@ from analysis.statistics.coverage import (
     in_order,
     missing_baseline_message,
 )
+from analysis.statistics.memo import remembered
 
 TIE_RULES = ("tolerance", "exact")
 STAGES = {"fit": "fit_loss", "final": "loss"}
@@ -127,6 +128,7 @@ def share_solved(results: Results, solved: str = "reference") -> pd.DataFrame:
     return summarise(coverage(results), GAPS, solved_by_cell(example_losses(results), solved), ["solved"])
 
 
+@remembered
 def example_losses(results: Results) -> pd.DataFrame:
     """Return the losses of every example with the tolerances for ties. Null and non-finite losses become +inf.
 

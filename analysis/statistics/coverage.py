@@ -8,6 +8,7 @@ from analysis.errors import ResultsError
 from analysis.loading.labels import meant_by
 from analysis.results import Results
 from analysis.schema import CELL_KEY
+from analysis.statistics.memo import remembered
 
 SET_KEY = ["problem", "n", "seed"]
 """These columns identify a set of examples. Every method is given the same sets."""
@@ -23,11 +24,13 @@ def in_order(frame: pd.DataFrame, *inner: str) -> pd.DataFrame:
     return typed.sort_values([*CELL_KEY, *inner], ignore_index=True)
 
 
+@remembered
 def finished(results: Results) -> pd.DataFrame:
     """Return the rows of `results.cells` whose status is ok."""
     return in_order(results.cells[results.cells["status"] == "ok"])
 
 
+@remembered
 def coverage(results: Results) -> pd.DataFrame:
     """Return each planned or stored cell with its `status` (ok, failed, timeout or missing), `error` and `GAPS`."""
     return _with_status(results.planned, results.cells)

@@ -28,6 +28,7 @@ _COLUMNS = [
     *["seeds", "cells", "failed", "missing", "fit_solved", "fit_score"],
     *["judged_by", "error", "error_low", "error_high", "fit_error", "blind"],
     *["baseline", "ties", "solved_by", "refinement", "line_to_beat"],
+    *["median_error", "median_error_low", "median_error_high"],
 ]
 
 
@@ -40,8 +41,9 @@ def leaderboard(
     problem, size and seed that any method was asked to run. Where it has no result, it has solved nothing and has lost
     to the baseline. Examples on which the baseline has no result are in no score.
 
-    A problem that is judged by parameter error ranks the methods that were run on it by that error, and is no part of
-    the overall rows. There, a method with a failed or missing cell ranks last.
+    A problem that is judged by parameter error ranks the methods that were run on it by the median of that error, so
+    that a few runaway fits do not decide. It is no part of the overall rows. There, a method with a failed or missing
+    cell ranks last.
 
     Parameters
     ----------
@@ -75,12 +77,14 @@ def leaderboard(
         - `failed`, `missing`: how many of those failed or timed out, and how many were not run.
         - `fit_solved`, `fit_score`: the share solved and the score before refinement.
         - `judged_by`: "loss" or "error". Rows judged by error have no shares and no scores, and the other rows have
-          none of the next five columns.
+          no errors.
         - `error`, `error_low`, `error_high`: the mean of `parameter_error`, and its 95% interval.
         - `fit_error`, `blind`: the parameter error before refinement, and that of the problem's start.
         - `baseline`, `ties`, `solved_by`: the three arguments.
         - `refinement`: "bfgs" or "restarts". Several are joined by " + ".
         - `line_to_beat`: whether the method is `bfgs` with restarts, which shows what plain search reaches.
+        - `median_error`, `median_error_low`, `median_error_high`: each cell's median error, averaged over seeds and
+          sizes, and its 95% interval.
 
     Raises
     ------
@@ -126,7 +130,7 @@ def grid_settings(board: pd.DataFrame) -> pd.DataFrame:
     is_best = (rows["rank"] == groups["rank"].transform("min")) & rows["calls"].notna()
     rows = rows.assign(tried=groups["rank"].transform("size"), best=is_best, order=groups.ngroup())
     kept = ["scope", *ROW_KEY, "solved", "solved_low", "solved_high", "error", "calls", *GAPS, "grid", "tried", "best"]
-    return rows.sort_values("order", kind="stable", ignore_index=True)[kept]
+    return rows.sort_values("order", kind="stable", ignore_index=True)[[*kept, "median_error"]]
 
 
 def _rank_by_loss(grid: pd.DataFrame, costs: pd.DataFrame) -> list[pd.DataFrame]:
@@ -151,11 +155,13 @@ def _rank_by_error(grid: pd.DataFrame, errors: pd.DataFrame, costs: pd.DataFrame
     """Return the rows of one problem. A method that lacks a cell has no mean to compare, and ranks last."""
     grid = grid.drop(columns="error").merge(errors, how="left", on=CELL_KEY)
     with np.errstate(all="ignore"):
-        final, fit, blind = (_estimate(_by_set(grid, name)) for name in ("error", "fit_error", "blind"))
-        margin = margins([final])
-        board = pd.DataFrame({"method": sorted(set(grid["method"])), "seeds": final.seeds, "error": final.mean})
-        board = board.assign(error_low=np.maximum(final.mean - margin, 0), error_high=final.mean + margin)
-        board = board.assign(fit_error=fit.mean, blind=blind.mean, **_ranks(-board["error"].fillna(np.inf), [final]))
+        estimates = {name: _estimate(_by_set(grid, name)) for name in ("median_error", "error", "fit_error", "blind")}
+        board = pd.DataFrame({name: estimate.mean for name, estimate in estimates.items()})
+        for name in ("median_error", "error"):
+            margin = margins([estimates[name]])
+            board[f"{name}_low"], board[f"{name}_high"] = np.maximum(board[name] - margin, 0), board[name] + margin
+        ranks = _ranks(-board["median_error"].fillna(np.inf), [estimates["median_error"]])
+        board = board.assign(method=sorted(set(grid["method"])), seeds=estimates["error"].seeds, **ranks)
     return board.merge(_counts_and_costs(grid, costs, ROW_KEY)).assign(scope="problem", judged_by="error")
 
 

@@ -35,11 +35,14 @@ def better_equal_table(
         Column("Score", ("method", "score", "score_error"), score, after),
         Column("Solved", "solved", percent, after),
     ]
-    meaning = f"Mean over seeds and sizes, with {ties} ties. Score: better + equal / 2, with its error over seeds."
-    title = f"Better than or equal to {baseline}, % of examples"
-    return make_table(
-        "better_equal", title, columns, rows, [meaning, SOLVED_NOTES[solved_by], gap_note(rows)], outcomes
+    meaning = f"Mean over seeds and sizes, with {ties} ties. Score: better + equal / 2."
+    error = (
+        "±: the paper's error over K seeds, sqrt(sum of squared deviations) / K. "
+        "The usual standard error is larger, by the factor sqrt(K / (K - 1))."
     )
+    title = f"Better than or equal to {baseline}, % of examples"
+    notes = [meaning, error if final["score_error"].notna().any() else None, SOLVED_NOTES[solved_by], gap_note(rows)]
+    return make_table("better_equal", title, columns, rows, notes, outcomes)
 
 
 def solved_table(solved: pd.DataFrame, max_sizes: int, solved_by: str) -> ReportTable:

@@ -44,8 +44,8 @@ def headline_table(
         if overall["machine"].nunique() > 1:
             notes[-1] += " The seconds are from several kinds of machine."
     if len(by_error := board[board["judged_by"] == "error"]):
-        columns += _problem_columns(by_error, "error", decimal, "Error")
-        notes.append("Error: the distance from the truth, as a share of the ranges. Lower is better.")
+        columns += _problem_columns(by_error, "median_error", decimal, "Error")
+        notes.append("Error: the median distance from the truth, as a share of the ranges. Lower is better.")
     columns.append(line_to_beat_column(board))
     if note := restarts_note(board):
         notes.append(note)

@@ -68,24 +68,26 @@ def error_leaderboard_table(board: pd.DataFrame, letters: dict[str, str]) -> Rep
     columns = [
         _RANK,
         METHOD,
-        Column("Error", "error", decimal),
-        Column("95% interval", ("error_low", "error_high"), partial(interval, formatter=decimal)),
+        Column("Median error", "median_error", decimal),
+        Column("95% interval", ("median_error_low", "median_error_high"), partial(interval, formatter=decimal)),
         _CLOSE,
-        Column("Before refinement", "fit_error", decimal),
-        Column("Of the start", "blind", decimal),
+        Column("Final", "error", decimal, "Mean error"),
+        Column("Before refinement", "fit_error", decimal, "Mean error"),
+        Column("Of the start", "blind", decimal, "Mean error"),
         *_cost_columns(rows, letters),
     ]
     meaning = (
-        "On these problems the lowest loss fits the noise. Methods are ranked by their distance from the truth, as "
-        "a share of the ranges, and are in no overall figure. One with a failed or missing cell ranks last."
+        "On these problems the lowest loss fits the noise. Methods are ranked by their median distance from the "
+        "truth, as a share of the ranges, so that a few runaway fits do not decide. Sizes weigh the same. These "
+        "problems are in no overall figure. A method with a failed or missing cell ranks last."
     )
     notes = [meaning, _CLOSE_NOTE, *machine_notes(letters)]
-    return make_table("leaderboard_by_error", "Leaderboard by parameter error", columns, rows, notes)
+    return make_table("leaderboard_by_error", "Leaderboard by parameter error, over all sizes", columns, rows, notes)
 
 
 def rank_table(board: pd.DataFrame, own: Collection[str]) -> ReportTable:
     """Make a leaderboard that is narrow enough for a terminal, and mark the user's `own` methods in it."""
-    error = Column("Error", "error", decimal, shown=(board["judged_by"] == "error").any())
+    error = Column("Median error", "median_error", decimal, shown=(board["judged_by"] == "error").any())
 
     def remark(method: str, is_line_to_beat: bool) -> str:
         return "yours" if method in own else LINE_TO_BEAT if is_line_to_beat else ""
@@ -102,7 +104,7 @@ def grids_table(settings: pd.DataFrame) -> ReportTable:
         text_column("Of its grid", ("best", "tried"), lambda best, tried: f"best of {tried}" if best else ""),
         _SOLVED,
         Column("95% interval", ("solved_low", "solved_high"), interval),
-        Column("Error", "error", decimal, shown=settings["error"].notna().any()),
+        Column("Median error", "median_error", decimal, shown=settings["error"].notna().any()),
         _CALLS,
         Column("No result", GAPS, lambda *gaps: str(sum(gaps) or ""), shown=has_gaps(settings)),
     ]

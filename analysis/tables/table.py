@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from analysis.loading.labels import by_value, grid_of
 from analysis.statistics.averages import ROW_KEY
 from analysis.tables.numbers import DASH, or_dash
 
@@ -76,6 +77,19 @@ class ReportTable:
         return replace(self, sections=sections)
 
 
+def _with_settings_by_value(records: list[dict], heading: Column) -> list[dict]:
+    """Sort the settings of each grid by their values, in the places that they have in their section."""
+    places: dict[tuple, list[int]] = {}
+    for place, record in enumerate(records):
+        if grid := grid_of(record["method"]):
+            places.setdefault((grid, *heading.fields(record)), []).append(place)
+    ordered = list(records)
+    for own in places.values():
+        for place, source in zip(own, sorted(own, key=lambda k: by_value(records[k]["method"])), strict=True):
+            ordered[place] = records[source]
+    return ordered
+
+
 def make_table(
     name: str,
     title: str,
@@ -92,7 +106,10 @@ def make_table(
     shown = [column for column in columns if column.shown]
     heading = Column("", section) if isinstance(section, str) else section
     sections: dict[tuple, Section] = {}
-    for record in frame.to_dict("records"):
+    records = frame.to_dict("records")
+    if "method" in frame and "rank" not in frame:
+        records = _with_settings_by_value(records, heading)
+    for record in records:
         rows = sections.setdefault(heading.fields(record), Section(heading.text(record), [])).rows
         rows.append([column.text(record) for column in shown])
     data = frame if data is None else data

@@ -63,6 +63,15 @@ def test_a_problem_judged_by_error_has_a_block_of_its_own(cell, fitted, results)
     assert list(block["error"]) == pytest.approx([0.1, 0.2, np.nan], nan_ok=True)
 
 
+def test_a_few_runaway_fits_do_not_decide_the_rank_by_error(fitted, results):
+    noisy = {"problem": "noisy", "judged_by": "error"}
+    runaway = fitted("near", [(0.1, 0.1)] * 4 + [(100.1, 100.1)], **noisy)
+    board = analysis.leaderboard(results(runaway, fitted("far", [(0.2, 0.2)] * 5, **noisy)))
+    assert list(board["method"]) == ["near", "far"]
+    assert list(board["median_error"]) == pytest.approx([0.1, 0.2])
+    assert list(board["error"]) == pytest.approx([20.1, 0.2])
+
+
 def test_solved_does_not_depend_on_who_else_ran_unless_asked(cell, results):
     own, rival = cell("bfgs", [1, 3], reference=[2, 2]), cell("deep", [0.5, 0.5], reference=[2, 2])
 

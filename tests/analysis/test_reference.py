@@ -136,6 +136,16 @@ def test_where_no_reference_fits_the_message_says_what_would(columns, message, c
         installed(cell("new", [1, 1], **columns))
 
 
+def test_two_references_may_give_one_label_to_different_problems(cell, results, installed, tmp_path):
+    noisy = {"problem": "q", "problem_options": '{"noise": 1}', "problem_fingerprint": "noisy", "budget": 2000}
+    store(
+        results(cell("flow", [1, 1], **noisy), cell("flow", [1, 1], problem="r", budget=2000)), tmp_path / "realistic"
+    )
+    other = cell("new", [1, 1], problem="r", budget=2000)
+    assert installed(cell("new", [1, 1], **noisy), other) == ["q flow", "q new", "r flow", "r new"]
+    assert installed(cell("new", [1, 1], problem="q", budget=2000), other) == ["q adam", "q new", "r flow", "r new"]
+
+
 def test_an_installation_without_results_says_so(cell, results, tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "FOLDER", tmp_path)
     with pytest.raises(ResultsError, match="holds no reference"):

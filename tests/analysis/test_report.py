@@ -8,15 +8,17 @@ import pandas as pd
 import pytest
 
 import methods
-from analysis import ResultsError, leaderboard
+from analysis import ResultsError, leaderboard, share_solved
 from analysis.figures.losses import size_figure, truth_figure
 from analysis.figures.palette import BUILT_IN_STYLES, styles_for
 from analysis.report import write_report
+from analysis.report.contents import assemble
 from analysis.report.folder import write_files
 from analysis.results import Run
 from analysis.statistics.comparison import example_losses
 from analysis.statistics.coverage import at_largest_size, finished
 from analysis.statistics.narrowing import at_largest_sizes
+from analysis.tables.comparison import solved_table
 from analysis.tables.headline import headline_table
 
 AWKWARD = "_<b>_50%&$\\x$"
@@ -126,7 +128,27 @@ def test_the_figures_of_losses_draw_the_means(cell, results):
     np.testing.assert_allclose(panel.lines[2].get_xydata(), np.c_[np.arange(8) * 2 + 0.5, np.arange(8) / 7], atol=1e-12)
 
 
-def test_row_order_changes_no_byte(sweep, shuffled, folder, tmp_path):
+def test_the_bars_show_the_sizes_of_the_headline(cell, results, monkeypatch):
+    drawn = {}
+    monkeypatch.setattr("analysis.report.drawing._picture", lambda name, _, __, rows, *___: drawn.update({name: rows}))
+    sweep = results(cell("bfgs", [0, 0], reference=[0] * 2), cell("bfgs", [0, 1, 1, 1], reference=[0] * 4))
+    first, second, *_ = assemble(sweep, "bfgs", "tolerance", "reference").chapters
+    assert [part.name for part in first.parts] == ["headline"] and second.parts[0].name == "leaderboard"
+    assert set(drawn["leaderboard"]["solved"]) == set(first.parts[0].data["solved"]) == {0.25}
+    assert set(second.parts[0].data["solved"]) == {0.625}
+
+
+def test_the_settings_of_a_grid_are_listed_by_value(cell, results):
+    grid = [f"m(size={value})" for value in ("-2", "1e-05", "0.001", "1", "4", "16")]
+    sweep = results(*(cell(label, [1.0]) for label in ["bfgs", *grid, "z"]))
+    assert [row[0] for row in solved_table(share_solved(sweep), 4, "reference").rows] == ["bfgs", *grid, "z"]
+    assert list(styles_for(grid)) == grid
+
+
+def test_neither_row_order_nor_drawing_in_other_processes_changes_a_byte(
+    sweep, shuffled, folder, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("analysis.report.drawing.MIN_CELLS_FOR_PROCESSES", 0)
     write_report(shuffled(sweep), tmp_path)
     assert [p.name for p in folder.iterdir() if p.read_bytes() != (tmp_path / p.name).read_bytes()] == []
 

@@ -76,7 +76,7 @@ def test_a_bad_grid_is_refused(plan, arguments, message):
 
 
 def test_the_report_shows_each_setting_the_best_and_how_many_were_tried(cli, monkeypatch):
-    monkeypatch.setattr("analysis.report.contents._picture", lambda *_, **__: [])  # drawing takes seconds
+    monkeypatch.setattr("analysis.report.drawing._picture", lambda *_: None)  # drawing takes seconds
     methods = {"bfgs": {"grid": {"gtol": [0, 1000]}}, "guess": {"grid": {"scale": [1, 2, 3]}}}
     Path("s.yaml").write_text(json.dumps({"plugins": "toys.py", "sizes": 2, "problems": "line", "methods": methods}))
     assert "Settings tried: 2 of bfgs, 3 of guess" in cli("run s.yaml --serial --out out").out
