@@ -5,12 +5,14 @@ import torch
 from torch import Tensor
 
 from methods.auto.continuation import with_continuation
+from methods.auto.noise import missing_noise
 from methods.auto.search import Search
 from methods.auto.selection import Strategy
 from methods.machinery.meter import to_numpy
 from methods.networks.autoregressive import Autoregressive
 from methods.networks.posterior import flattened, most_pairs
 from methods.networks.training_data import training_set
+from problems.base import Pairs
 
 MIN_UNSOLVED = 0.15
 """A network is tried if more than this share of the pilot seems unsolved."""
@@ -63,12 +65,22 @@ class LearnedStarts:
 
     def __init__(self, search: Search, observed: Tensor, pairs: int) -> None:
         self._scaled, self._task, self._strategies = search.scaled, search.task, search.strategies
-        self._observed, self.network = observed, Autoregressive(self._task, *self.pairs(pairs))
+        task, first = self._task, training_set(self._task, pairs)
+        targets = to_numpy(task.target).reshape(task.n, -1)
+        self._noise = missing_noise(to_numpy(first.target).reshape(len(first.x), -1), targets)
+        if task.least_squares:  # no fit can be better than the noise allows
+            self._noise = min(self._noise, (2 * search.incumbents.loss.min() / targets.shape[1]) ** 0.5)
+        self._observed, self.network = observed, Autoregressive(task, *self._with_noise(first))
 
     def pairs(self, count: int) -> tuple[Tensor, Tensor]:
         """Draw observations with their parameters."""
-        new = training_set(self._task, count)
-        return flattened(new.context, new.target), new.x
+        return self._with_noise(training_set(self._task, count))
+
+    def _with_noise(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        target = pairs.target
+        if self._noise > 0:
+            target = target + self._noise * torch.randn(target.shape, generator=self._task.rng).to(target)
+        return flattened(pairs.context, target), pairs.x
 
     def train(self, steps: int) -> None:
         with self._task.phase("training"):

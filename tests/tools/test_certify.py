@@ -17,6 +17,12 @@ MUTATIONS = {
         "0",
         "auto: hard",
     ),
+    "the training pairs get less of the targets' noise": (
+        "methods/auto",
+        "np.sqrt(found - expected)",
+        "np.sqrt(found - expected) / 2",
+        "auto: hard, pairs without noise",
+    ),
     "a large set is screened with fewer points": (
         "methods/auto",
         "MAX_SHARED_OUTPUTS = 4096",

@@ -147,6 +147,16 @@ class Tones(Ripples):
         return (x + self.ripple * (self.frequency * x).sin()) @ angles.cos()
 
 
+class NoiseFreePairs(Ripples):
+    """Each output is given twice, so that the difference of the two shows the noise that only the targets have."""
+
+    def forward(self, x: Tensor, context: Context) -> Tensor:
+        return super().forward(x, context)[:, ::2].repeat(1, 2)
+
+    def training_pairs(self, n: int, seed: int) -> Any:
+        return Ripples.training_pairs(replace(self, noise=0.0), n, seed)
+
+
 ROUGH = Ripples()
 NOISY = Ripples(noise=0.1, context=(2,))
 FLOAT32 = Ripples(float32=True, noise=0.05, context=(2,))
@@ -228,6 +238,7 @@ def auto_runs() -> Iterator[Run]:
     yield run("512 examples, a few astray", Ripples(ripple=0.5, frequency=3.2, noise=0.02), 512, 100)
     yield run("1100 rough examples", ROUGH, 1100, 60)
     yield run("hard", hard, 8, 1700)
+    yield run("hard, pairs without noise", NoiseFreePairs(d=8, shape=(32,), frequency=7, noise=0.05), 8, 1700)
     yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 4, 1400)
     yield run("hard, a sum of terms", Tones(d=8, shape=(64,), frequency=20, noise=0.5), 4, 1400)
 
