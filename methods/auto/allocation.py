@@ -95,6 +95,11 @@ class Allocation:
         is_open = (chances > PROMISING_CHANCE) | ((chances > 0) & self._was_improved & is_high)
         return is_open & (self._confirmations < 2)
 
+    def looks_easy(self) -> bool:
+        """Tell whether no restart has found a better minimum, and most examples have one that agrees and fit well."""
+        is_settled = (self._confirmations > 0) & ~self._is_correlated
+        return not self.has_met_difficulty and bool(is_settled.sum() > self.is_started.sum() / 2)
+
     def choose(self, chances: np.ndarray, count: int, most_each: int) -> np.ndarray:
         """Return the examples of about `count` restarts. Fractions of a restart are carried over to later rounds."""
         weights = chances**POWER

@@ -80,10 +80,11 @@ def _search(scaled: ScaledTask) -> Tensor:
     with task.limit(pilot_calls):
         search.start(pilot, thorough=True)
     first_loss = search.incumbents.loss[pilot]
-    search.run(PILOT_SHARE * pilot_calls)
+    search.run(PILOT_SHARE * pilot_calls, until=lambda: len(rest) > 0 and search.allocation.looks_easy())
     # Where restarts replace most first descents, those are not worth Gauss-Newton and full precision.
     starts_are_good = (search.incumbents.loss[pilot] < 0.99 * first_loss).mean() <= 0.5
-    learn_if_it_pays(search)
+    if not search.allocation.looks_easy():
+        learn_if_it_pays(search)
     search.start(rest, thorough=bool(starts_are_good))
     search.run()
     return search.final_descent()

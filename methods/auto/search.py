@@ -1,6 +1,7 @@
 """The multistart search: first descents, a pool of restarts, and the final descent."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -77,15 +78,15 @@ class Search:
         self.incumbents.is_precise |= is_precise
         self.allocation.is_started[index] = True
 
-    def run(self, calls: float = math.inf) -> None:
-        """Restart until no example needs it, or until restarts have cost about `calls`."""
+    def run(self, calls: float = math.inf, until: Callable[[], bool] = lambda: False) -> None:
+        """Restart until no example needs it, restarts have cost about `calls`, or `until` says so."""
         task = self.task
         with task.limit(task.calls_left - self._reserve):
             end = task.calls - self._preparation_calls + calls
             while task.calls_left >= 1:
                 self._record_ended()
                 calls_left = min(task.calls_left, end - task.calls + self._preparation_calls)
-                if not (calls_left > 0 and self._refill(calls_left)) and not len(self._pool.running):
+                if not (calls_left > 0 and not until() and self._refill(calls_left)) and not len(self._pool.running):
                     return
                 self._advance()
 

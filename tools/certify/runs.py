@@ -238,7 +238,7 @@ def auto_runs() -> Iterator[Run]:
     yield run("512 examples, a few astray", Ripples(ripple=0.5, frequency=3.2, noise=0.02), 512, 100)
     yield run("1100 rough examples", ROUGH, 1100, 60)
     yield run("hard", hard, 8, 1700)
-    yield run("hard, pairs without noise", NoiseFreePairs(d=8, shape=(32,), frequency=7, noise=0.05), 8, 1700)
+    yield run("hard, pairs without noise", NoiseFreePairs(d=8, shape=(32,), frequency=7, noise=0.05), 12, 1700)
     yield run("hard, own loss", OwnLoss(d=8, shape=(16,), frequency=9), 4, 1400)
     yield run("hard, a sum of terms", Tones(d=8, shape=(64,), frequency=20, noise=0.5), 4, 1400)
 
