@@ -32,7 +32,8 @@ class Dictionary:
             u = np.where(np.isin(np.arange(scaled.task.d), term), points, points[0])
             outputs = scaled.outputs(u, np.zeros(len(u), int))
             self._values.append(points[:, term])
-            self._atoms.append(outputs - outputs[np.isfinite(outputs).all(1)].mean(0))
+            finite = outputs[np.isfinite(outputs).all(1)]
+            self._atoms.append(outputs - finite.sum(0) / max(len(finite), 1))
 
     def best_replacement(self, u: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Replace one random term of each point with the atom that predicts the lowest loss."""

@@ -36,7 +36,7 @@ class Interactions:
             gradients = self._gradients(np.vstack([base, np.where(np.eye(d, dtype=bool), other, base)]))
             at_base, moved = gradients[0], gradients[1:]
             changes.append(np.abs(moved - at_base) / (np.abs(moved) + np.abs(at_base) + 1e-300))
-        typical = np.median(changes, 0)
+        typical = np.median(np.nan_to_num(changes, nan=1), 0)  # a simulation that diverged rules no link out
         return (np.maximum(typical, typical.T) > LINK_THRESHOLD) | np.eye(d, dtype=bool)
 
     def _curvature(self) -> np.ndarray:

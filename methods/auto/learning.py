@@ -38,9 +38,11 @@ def learn_if_it_pays(search: Search) -> None:
     task, allocation, strategies = search.task, search.allocation, search.strategies
     if allocation.seems_unsolved().sum() <= MIN_UNSOLVED * allocation.is_started.sum():
         return
+    if task.d > MAX_PARAMETERS or PAIRS_SHARE * task.calls_left < MIN_PAIRS:
+        return
     search.prepare_all_strategies()
     # Scans find the terms of a sum one by one, at far less cost than a network.
-    if task.d > MAX_PARAMETERS or strategies.prior is None or strategies.has_terms:
+    if strategies.prior is None or strategies.has_terms:
         return
     observed, batch = flattened(task.context, task.target), Autoregressive.batch_size
     pairs = int(min(PAIRS_SHARE * task.calls_left, most_pairs(observed)))
