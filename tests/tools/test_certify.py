@@ -15,7 +15,7 @@ MUTATIONS = {
         "methods/auto",
         "round(min(STEPS * pairs**0.5, MAX_EPOCHS * pairs / batch))",
         "0",
-        "auto: hard",
+        "auto: hard, pairs without noise",
     ),
     "the training pairs get less of the targets' noise": (
         "methods/auto",
