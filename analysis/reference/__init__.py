@@ -1,7 +1,5 @@
 """The results that ship with the package: ordinary result folders beside this file."""
 
-from dataclasses import replace
-
 import pyarrow.parquet as pq
 
 from analysis.errors import ResultsError
@@ -13,6 +11,7 @@ from analysis.results import Results
 from analysis.schema import CELLS
 from analysis.statistics.costs import NO_BUDGET, budget_text
 from analysis.statistics.coverage import finished
+from analysis.statistics.narrowing import with_values
 from analysis.text import listed
 
 __all__ = ["with_reference"]
@@ -48,19 +47,14 @@ def matching_reference(results: Results) -> tuple[Results, str]:
         # Two folders may give one label to different problems, so each label is taken from the first that offers it.
         folders = {row["problem"]: name for name, row in reversed(offers) if name in names}
         names = [name for name in names if name in folders.values()]
-        parts = [_with_problems(name, [label for label in folders if folders[label] == name]) for name in names]
+        labels = {name: [label for label in folders if folders[label] == name] for name in names}
+        parts = [with_values(load(FOLDER / name), {"problem": labels[name]}) for name in names]
         return combine(*parts), " + ".join(names)
     ours = "no budget" if wanted == NO_BUDGET else f"a budget of {wanted} calls"
     flags = ("without --budget" if budget == NO_BUDGET else f"with --budget {budget}" for budget in budgets.values())
     raise ResultsError(
         f"no reference results on your problems have {ours}, as yours do; run {' or '.join(dict.fromkeys(flags))}"
     )
-
-
-def _with_problems(name: str, labels: list[str]) -> Results:
-    results = load(FOLDER / name)
-    frames = {table: getattr(results, table) for table in ("examples", "cells", "curves", "planned", "portraits")}
-    return replace(results, **{table: rows[rows["problem"].isin(labels)] for table, rows in frames.items()})
 
 
 def _problems_of(name: str) -> list[Row]:

@@ -1,6 +1,6 @@
 """Subsets of the results. The cells that a subset leaves out still count towards the lowest known losses."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -31,19 +31,25 @@ def narrowed(
     if not chosen:
         return results
 
-    def filtered(frame: pd.DataFrame) -> pd.DataFrame:
-        for column in chosen.keys() & set(frame):
-            frame = frame[frame[column].isin(chosen[column])]
-        return frame.reset_index(drop=True)
-
-    if (kept := filtered(cells)).empty:
+    if (kept := _rows_with(cells, chosen)).empty:
         raise ResultsError("no cell has one of these problems, one of these methods and one of these sizes")
-    tables = ("examples", "cells", "curves", "planned", "portraits")
-    subset = replace(results, **{name: filtered(getattr(results, name)) for name in tables})
+    subset = with_values(results, chosen)
     source = replace(results, cells=results.cells[results.cells["problem"].isin(subset.cells["problem"])])
     note = f"This report shows {len(kept):,} of the {len(cells):,} cells in its results."
     hidden = hidden_settings(set(cells["method"]) - set(kept["method"]), kept["method"], "left out of this report")
     return replace(subset, examples=with_known_losses(subset.examples, source), notes=(*results.notes, note, *hidden))
+
+
+def with_values(results: Results, chosen: Mapping[str, Collection[object]]) -> Results:
+    """Keep in every table the rows that have one of the chosen values, in each of these columns that it has."""
+    tables = ("examples", "cells", "curves", "planned", "portraits")
+    return replace(results, **{name: _rows_with(getattr(results, name), chosen) for name in tables})
+
+
+def _rows_with(frame: pd.DataFrame, chosen: Mapping[str, Collection[object]]) -> pd.DataFrame:
+    for column in chosen.keys() & set(frame):
+        frame = frame[frame[column].isin(chosen[column])]
+    return frame.reset_index(drop=True)
 
 
 def at_largest_sizes(results: Results) -> Results:
