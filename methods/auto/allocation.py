@@ -23,7 +23,7 @@ BOX_PIERCE_CRITICAL_VALUE = 11.3
 CONFIRMATIONS = 3
 """An incumbent counts as confirmed once this many descents from far away have ended at its loss."""
 RESTARTS_TO_CONFIRM = 8
-"""In an easy set, this many restarts give an example at least one confirmation."""
+"""In an easy set, this many restarts give an example at least one confirmation, or they all end at its loss."""
 PRIOR_SUCCESSES, SUSPECT_PRIOR_SUCCESSES = 0.3, 1.5
 """A class starts with this many imaginary successes: more if its losses are outliers or its residuals correlated."""
 MEMORY = 200
@@ -53,7 +53,8 @@ class Allocation:
         """This is the loss of the best constant."""
         self._noise_spread = (2 / self._targets.shape[1]) ** 0.5
         """Noise alone spreads the losses by about this share of their size."""
-        self._was_improved = np.zeros(task.n, bool)
+        self._was_improved, self._was_missed = np.zeros((2, task.n), bool)
+        """These flag the examples of which a restart has ended below the incumbent, and anywhere but at it."""
         self._confirmations, self._credit = np.zeros(task.n), scaled.rng.random(task.n)
         self._is_correlated, self._tested_loss = np.zeros(task.n, bool), np.full(task.n, np.inf)
         self._classes, self._restarts = np.zeros((2, task.n), int)
@@ -88,12 +89,14 @@ class Allocation:
         chances[index] = np.where(is_exact | (chance < NEGLIGIBLE_CHANCE), 0, np.minimum(chance, 1))
         return chances
 
-    def seems_unsolved(self) -> np.ndarray:
-        """Flag the unconfirmed examples that restarts are likely to improve, or have improved to a loss still high."""
+    def unsolved_share(self) -> float:
+        """Return the share of examples that are unconfirmed, and likely to be improved or improved to a high loss."""
+        if self.looks_easy():
+            return 0.0
         loss, chances = self._incumbents.loss, self.chances()
         is_high = loss - loss.min() > SCORE_EDGES[2] * self._noise_spread * np.abs(loss.min())
         is_open = (chances > PROMISING_CHANCE) | ((chances > 0) & self._was_improved & is_high)
-        return is_open & (self._confirmations < 2)
+        return float((is_open & (self._confirmations < 2)).sum() / self.is_started.sum())
 
     def looks_easy(self) -> bool:
         """Tell whether no restart has found a better minimum, and most examples have one that agrees and fit well."""
@@ -118,8 +121,9 @@ class Allocation:
         self._confirmations[index[gain > 0]], self._was_improved[index[gain > 0]] = 0, True
         np.add.at(self._confirmations, index, confirmation)
         np.add.at(self._restarts, index, 1)
+        self._was_missed[index[confirmation == 0]] = True
         is_unconfirmed = (self._restarts[index] >= RESTARTS_TO_CONFIRM) & (self._confirmations[index] < 1)
-        self.has_met_difficulty |= bool(gain.any() or is_unconfirmed.any())
+        self.has_met_difficulty |= bool(gain.any() or (is_unconfirmed & self._was_missed[index]).any())
 
     def _test_residuals(self, index: np.ndarray) -> None:
         """Test for autocorrelation the residuals of those incumbents whose loss has fallen since their last test."""

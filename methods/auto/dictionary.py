@@ -34,6 +34,7 @@ class Dictionary:
             self._values.append(points[:, term])
             finite = outputs[np.isfinite(outputs).all(1)]
             self._atoms.append(outputs - finite.sum(0) / max(len(finite), 1))
+        self._directions = [_unit(atoms) for atoms in self._atoms]
 
     def best_replacement(self, u: np.ndarray, index: np.ndarray) -> np.ndarray:
         """Replace one random term of each point with the atom that predicts the lowest loss."""
@@ -49,9 +50,8 @@ class Dictionary:
         others = scaled.outputs(u, index) - known
         wanted = to_numpy(scaled.task.target[index]).reshape(len(u), -1) - others
         for position, rows in groups:
-            atoms = self._atoms[position]
-            losses = squared_distances(wanted[rows], atoms)
-            is_similar = _unit(present[rows] - others[rows]) @ _unit(atoms).T > MAX_CORRELATION
+            losses = squared_distances(wanted[rows], self._atoms[position])
+            is_similar = _unit(present[rows] - others[rows]) @ self._directions[position].T > MAX_CORRELATION
             losses[is_similar | (scaled.rng.random(losses.shape) > SEARCHED_SHARE)] = np.inf
             u[np.ix_(rows, self._terms[position])] = self._values[position][losses.argmin(1)]
         return u

@@ -35,18 +35,16 @@ CANDIDATES = 6
 
 def learn_if_it_pays(search: Search) -> None:
     """Add the network's strategies to the search, if many examples are unsolved and the trial succeeds."""
-    task, allocation, strategies = search.task, search.allocation, search.strategies
-    if allocation.seems_unsolved().sum() <= MIN_UNSOLVED * allocation.is_started.sum():
-        return
-    if task.d > MAX_PARAMETERS or PAIRS_SHARE * task.calls_left < MIN_PAIRS:
-        return
-    search.prepare_all_strategies()
-    # Scans find the terms of a sum one by one, at far less cost than a network.
-    if strategies.prior is None or strategies.has_terms:
+    task, strategies = search.task, search.strategies
+    if search.allocation.unsolved_share() <= MIN_UNSOLVED or task.d > MAX_PARAMETERS:
         return
     observed, batch = flattened(task.context, task.target), Autoregressive.batch_size
     pairs = int(min(PAIRS_SHARE * task.calls_left, most_pairs(observed)))
     if pairs < MIN_PAIRS:
+        return
+    search.prepare_all_strategies()
+    # Scans find the terms of a sum one by one, at far less cost than a network.
+    if strategies.prior is None or strategies.has_terms:
         return
     trial_pairs = min(TRIAL_PAIRS, pairs // 2)
     learned = LearnedStarts(search, observed, trial_pairs)

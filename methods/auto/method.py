@@ -83,8 +83,7 @@ def _search(scaled: ScaledTask) -> Tensor:
     search.run(PILOT_SHARE * pilot_calls, until=lambda: len(rest) > 0 and search.allocation.looks_easy())
     # Where restarts replace most first descents, those are not worth Gauss-Newton and full precision.
     starts_are_good = (search.incumbents.loss[pilot] < 0.99 * first_loss).mean() <= 0.5
-    if not search.allocation.looks_easy():
-        learn_if_it_pays(search)
+    learn_if_it_pays(search)
     search.start(rest, thorough=bool(starts_are_good))
     search.run()
     return search.final_descent()

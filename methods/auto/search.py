@@ -92,7 +92,7 @@ class Search:
 
     def prepare_all_strategies(self) -> None:
         """Add the strategies that cost calls to prepare, unless that is done."""
-        if self.strategies.interactions is None:
+        if not self.strategies.is_prepared:
             self.selector.add(*self.strategies.prepared())
 
     def _refill(self, calls_left: float) -> bool:

@@ -32,14 +32,11 @@ class Strategies:
         self._scaled, self._task, self._rng, self._incumbents = scaled, scaled.task, scaled.rng, incumbents
         self.screening, self.margin = Screening(scaled), 0.0 if scaled.confined else MARGIN
         self._displacements, self._allowance = np.zeros((0, self._task.d)), self._task.calls_left
-        self.interactions: Interactions | None = None
+        self.is_prepared = False
+        self.has_terms = False
+        """Whether the output is known to be a sum of terms."""
         self.prior: np.ndarray | None = None
         """These are draws of the problem's prior, if it offers training pairs."""
-
-    @property
-    def has_terms(self) -> bool:
-        """Tell whether the output is known to be a sum of terms."""
-        return self.interactions is not None and bool(self.interactions.terms)
 
     def basic(self) -> list[Strategy]:
         """Return the strategies that need no preparation. They are enough to confirm the minima of an easy set."""
@@ -70,7 +67,7 @@ class Strategies:
         if self._task.least_squares:
             continued = with_continuation(self._scaled, self.perturbed_guess)
             strategies.append(Strategy(continued, is_independent=True, relative_cost=4))
-        self.interactions = interactions
+        self.is_prepared, self.has_terms = True, bool(interactions.terms)
         return strategies
 
     def record_displacements(self, displacements: np.ndarray) -> None:

@@ -315,3 +315,15 @@ def test_noise_of_many_sizes_is_not_taken_for_a_hard_problem(smooth, monkeypatch
     np.testing.assert_allclose(
         methods.solve(forward, targets, bounds, start=truth.mean(0), method=auto).x, truth, atol=0.03
     )
+
+
+def test_restarts_that_all_agree_from_nearby_do_not_make_a_set_hard(monkeypatch):
+    rng, times, prepared = np.random.default_rng(100), torch.linspace(0, 5, 32, dtype=torch.float64), []
+    monkeypatch.setattr(Search, "prepare_all_strategies", lambda search: prepared.append(search))
+
+    def decay(x):
+        return x[:, :1] * torch.exp(-x[:, 1:] * times)
+
+    curves = decay(torch.tensor(rng.uniform([2, 0.3], [8, 1.5], (100, 2)))).numpy() + rng.normal(0, 0.05, (100, 32))
+    assert methods.solve(decay, curves, [(0, 10), (0, 2)]).success.all()
+    assert not prepared
