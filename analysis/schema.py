@@ -27,7 +27,7 @@ EXAMPLES = _schema(
     ("fit_loss", pa.float64()),  # before refinement
     ("loss", pa.float64()),  # final; a diverged simulation is +inf
     ("reference_loss", pa.float64()),  # of the truth, refined or not, or the attainable loss; else null
-    ("fit_x", _VECTOR),
+    ("fit_x", _VECTOR),  # in the shipped folders, null where it equals x or the cell has a fit_error
     ("x", _VECTOR),
     ("truth", _VECTOR),  # null where the problem has none
     ("blind_loss", pa.float64()),  # of the problem's start
@@ -82,6 +82,7 @@ CELLS = _schema(
     ("nonfinite_gradients", pa.int64()),  # those of gradient_calls with a finite loss and no finite gradient
     ("solved_by", pa.string()),  # descent or truth: what reference_loss is; null means descent
     ("measurements", pa.int64()),  # how many the problem's data file holds; null if its examples are simulated
+    ("fit_error", pa.float64()),  # the mean parameter error of fit_x where that was left out, or else null
 )
 
 CURVES = _schema(

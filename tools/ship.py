@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,6 +16,7 @@ from analysis.loading.folder import SHIPPED, Folder, portrait_file, read_runs
 from analysis.loading.identity import is_built_in
 from analysis.loading.parts import Rows, read_table
 from analysis.schema import CELL_KEY
+from analysis.statistics.accuracy import errors_by_cell
 from analysis.statistics.comparison import reaches
 from harness.commands.merge import merge_folders
 from harness.planning.sweep_file import preset_names
@@ -34,6 +36,19 @@ def thinned(rows: Rows) -> Rows:
         values = pc.list_flatten(examples[name]).combine_chunks().filter(solving)
         examples = _with_column(examples, name, pa.ListArray.from_arrays(offsets, values), kept=has_profile)
     return replace(rows, curves=curves, examples=examples)
+
+
+def without_fit_x(rows: Rows, errors: pd.DataFrame) -> Rows:
+    """Leave out `fit_x` where it equals `x`, and before restarts. Those cells keep its mean error from `errors`."""
+    cells = rows.cells.select([*CELL_KEY, "refined", "refinement"]).to_pandas().merge(errors, how="left")
+    has_restarts = cells["refinement"] == "restarts"
+    cells["kept"] = cells["refined"] & ~has_restarts
+    kept = rows.examples.select(CELL_KEY).to_pandas().merge(cells, how="left")["kept"]
+    return replace(
+        rows,
+        cells=_with_column(rows.cells, "fit_error", pa.array(cells["fit_error"]), pa.array(has_restarts)),
+        examples=_with_column(rows.examples, "fit_x", rows.examples["fit_x"], pa.array(kept)),
+    )
 
 
 def _solving_improvements(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +81,8 @@ def _remove_measured_data(folder: Folder) -> None:
 def ship(source: Path, target: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         made = Path(scratch, target.name)
-        merge_folders([str(source)], str(made), thinned)
+        errors = errors_by_cell(analysis.load(source))[[*CELL_KEY, "fit_error"]]
+        merge_folders([str(source)], str(made), lambda rows: without_fit_x(thinned(rows), errors))
         _remove_measured_data(Folder.at(made))
         shutil.rmtree(target, ignore_errors=True)
         shutil.copytree(made, target, ignore=shutil.ignore_patterns(".*"))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from analysis.figures import layout, scales
 from analysis.figures.palette import MethodStyle, Styles
-from analysis.figures.style import MAX_PARAMETERS, STAGE_TITLES, short
+from analysis.figures.style import STAGE_TITLES, short
 from analysis.schema import CELL_KEY
 from analysis.statistics.averages import SIZE_KEY
 from analysis.statistics.comparison import STAGES
@@ -43,10 +43,9 @@ def size_figure(examples: pd.DataFrame, styles: Styles) -> Figure | None:
 
 
 def truth_figure(cells: pd.DataFrame, styles: Styles, examples: pd.DataFrame) -> Figure | None:
-    """Draw the losses of these cells against each true parameter that varies, on problems with few parameters."""
-    cells = cells.loc[cells["parameters"].map(len) <= MAX_PARAMETERS, [*CELL_KEY, "parameters"]]
+    """Draw the losses of these cells against each true parameter that varies."""
     examples = examples.dropna(subset="truth")[[*CELL_KEY, "example", "truth", *_LOSSES]]
-    examples = in_order(examples, "example").merge(cells)
+    examples = in_order(examples, "example").merge(cells[[*CELL_KEY, "parameters"]])
     parameters = [
         (name, rows.assign(truth=values))
         for _, rows in examples.groupby("problem")

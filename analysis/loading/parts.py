@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from analysis.loading.folder import Folder, Key, check_version
@@ -120,7 +121,17 @@ def _read_once(folder: Folder, name: str) -> Part:
     for key, n, status in zip(keys, cells["n"].to_pylist(), cells["status"].to_pylist(), strict=True):
         if counts[key] != (n if status == "ok" else 0):
             raise DamagedError(f"examples/{name} does not hold the examples that cells/{name} describes")
-    rows = Rows(cells, examples, curves)
+    rows = Rows(cells, _with_fit_x(examples, cells), curves)
     if (counts.keys() | set(keys_of(curves))) - set(keys):
         return Part(name, rows.only(set(keys)), unfinished=True)
     return Part(name, rows)
+
+
+def _with_fit_x(examples: pa.Table, cells: pa.Table) -> pa.Table:
+    """Restore `fit_x` in cells that were not refined. The shipped folders leave it out there, since it equals `x`."""
+    if not examples["fit_x"].null_count:
+        return examples
+    unrefined = set(keys_of(cells.filter(~pc.field("refined"))))
+    is_x = pa.array([key in unrefined for key in keys_of(examples)])
+    fit_x = pc.coalesce(examples["fit_x"], pc.if_else(is_x, examples["x"], examples["fit_x"]))
+    return examples.set_column(EXAMPLES.get_field_index("fit_x"), EXAMPLES.field("fit_x"), fit_x)

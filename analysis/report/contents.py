@@ -192,8 +192,9 @@ class _Contents:
         yield from self._picture(
             "loss_distributions", losses.distribution_figure, self.losses.merge(cells[CELL_KEY]), styles
         )
-        few = cells.loc[cells["parameters"].map(len) <= MAX_PARAMETERS, CELL_KEY]
-        yield from self._picture("loss_vs_truth", losses.truth_figure, cells, styles, self.results.examples.merge(few))
+        few = cells[cells["parameters"].map(len) <= MAX_PARAMETERS]
+        examples = self.results.examples.merge(few[CELL_KEY])
+        yield from self._picture("loss_vs_truth", losses.truth_figure, few, styles, examples)
         # The estimates cross all the time, so few methods fit in: the baseline, the user's own, and then the best.
         methods = [method for method in self.ranked if method in styles]
         methods.sort(key=lambda method: (method != self.baseline, method in BUILT_IN_STYLES))

@@ -127,9 +127,7 @@ def errors_by_example(results: Results) -> pd.DataFrame:
     errors = examples[[*CELL_KEY, "example"]].assign(fit_error=np.nan, error=np.nan, blind=np.nan)
     for problem, rows in examples.groupby("problem"):
         low, high, start = ranges[problem]
-        fit, final, truth = (
-            np.concatenate(rows[column].to_numpy()).reshape(len(rows), -1) for column in ("fit_x", "x", "truth")
-        )
+        fit, final, truth = (_points(rows[column], len(low)) for column in ("fit_x", "x", "truth"))
         with np.errstate(over="ignore"):
             for column, x in {"fit_error": fit, "error": final, "blind": start}.items():
                 errors.loc[rows.index, column] = normalised_rmse(x, truth, low, high)
@@ -139,7 +137,17 @@ def errors_by_example(results: Results) -> pd.DataFrame:
 def errors_by_cell(results: Results) -> pd.DataFrame:
     """Return each cell's mean errors, and the `median_error` of its final answers."""
     means = {name: (name, "mean") for name in ("fit_error", "error", "blind")}
-    return errors_by_example(results).groupby(CELL_KEY, as_index=False).agg(**means, median_error=("error", "median"))
+    errors = errors_by_example(results).groupby(CELL_KEY, as_index=False).agg(**means, median_error=("error", "median"))
+    stored = errors[CELL_KEY].merge(results.cells, how="left")["fit_error"]
+    return errors.assign(fit_error=errors["fit_error"].fillna(stored.astype(float)))
+
+
+def _points(column: pd.Series, d: int) -> np.ndarray:
+    """Stack the points, with NaN for those that are not stored."""
+    points, is_stored = np.full((len(column), d), np.nan), column.notna().to_numpy()
+    if is_stored.any():
+        points[is_stored] = np.concatenate(column.to_numpy()[is_stored]).reshape(-1, d)
+    return points
 
 
 def _ranges(results: Results) -> dict[str, np.ndarray]:

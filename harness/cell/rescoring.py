@@ -10,7 +10,7 @@ from torch import Tensor
 
 from harness.cell.examples import Sample
 from methods.machinery.objective import Objective
-from problems.base import Context, Examples, Problem
+from problems.base import Context, Problem
 
 if TYPE_CHECKING:  # workers import this module, and have no use for pandas
     import pandas as pd
@@ -105,26 +105,30 @@ def _is_deterministic(sample: Sample) -> bool:
 
 def faults_of(sample: Sample, cell: dict, table: "pd.DataFrame") -> tuple[list[str], int]:
     """Return the faults in a cell's rows of `examples`, and the number of rows that differ only by rounding."""
-    structural = list(_structural_faults(sample.problem, sample.examples, cell, table))
-    return (structural, 0) if structural else _loss_faults(sample, table)
+    losses = {"x": "loss"}
+    if table["fit_x"].notna().any() or cell["refinement"] != "restarts":  # the shipped folders leave those out
+        losses["fit_x"] = "fit_loss"
+    structural = list(_structural_faults(sample, cell, table, list(losses)))
+    return (structural, 0) if structural else _loss_faults(sample, table, losses)
 
 
-def _structural_faults(problem: Problem, examples: Examples, cell: dict, table: "pd.DataFrame") -> Iterator[str]:
+def _structural_faults(sample: Sample, cell: dict, table: "pd.DataFrame", points: list[str]) -> Iterator[str]:
+    problem, examples = sample.problem, sample.examples
     if list(table["example"]) != list(range(len(examples))):
         yield "its examples are not numbered from 0 to N-1"
     for column in ("tie_atol", "tie_rtol"):
         if cell[column] != getattr(problem, column):
             yield f"{column} is stored as {cell[column]}, but the problem's is {getattr(problem, column)}"
-    for column in ("x", "fit_x", *(() if examples.truth is None else ("truth",))):
+    for column in (*points, *(() if examples.truth is None else ("truth",))):
         if any(np.shape(point) != (len(problem.parameters),) for point in table[column]):
             yield f"{column} does not have the problem's {len(problem.parameters)} parameters"
         elif column == "truth" and not np.allclose(np.stack(table[column]), np.asarray(examples.truth), 1e-6, 0):
             yield "the stored truth is not that of these examples"
 
 
-def _loss_faults(sample: Sample, table: "pd.DataFrame") -> tuple[list[str], int]:
+def _loss_faults(sample: Sample, table: "pd.DataFrame", losses: dict[str, str]) -> tuple[list[str], int]:
     faults, inexact, previous = [], torch.zeros(len(table), dtype=torch.bool), None
-    for points, column in (("x", "loss"), ("fit_x", "fit_loss")):
+    for points, column in losses.items():
         x, stored = torch.tensor(np.stack(table[points])), torch.tensor(table[column].to_numpy(float))
         if previous and x.equal(previous[0]) and stored.equal(previous[1]):
             continue  # the cell was not refined, so these points have been scored

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import analysis
@@ -130,6 +132,22 @@ def test_shipping_drops_only_what_no_report_shows(cli):
     kept = thin.curves["estimates"].dropna()
     assert list(kept.index) == list(whole.curves.query("seed == 0").index)
     assert [[list(x) for x in row] for row in kept] == [[list(row[0])] for row in whole.curves["estimates"][kept.index]]
+
+
+def test_shipping_keeps_the_points_before_refinement_or_their_error(cli):
+    Path("run.yaml").write_text(
+        "sizes: [4]\nbudget: 100\nproblems: [ivim]\n"
+        "methods: {bfgs: {}, adam: {}, restarts: {name: adam, refinement: restarts}}\n"
+    )
+    assert cli("run run.yaml --serial --out run").status == 0
+    ship(Path("run"), Path("once"))
+    ship(Path("once"), Path("twice"))
+    assert set(pd.read_parquet("twice/examples").dropna(subset="fit_x")["method"]) == {"adam"}
+    whole, thin = analysis.load("run"), analysis.load("twice")
+    pd.testing.assert_frame_equal(analysis.parameter_error(thin), analysis.parameter_error(whole))
+    points = [each.examples.query("method != 'restarts'").sort_values(["method", "example"]) for each in (whole, thin)]
+    np.testing.assert_array_equal(*(np.stack(each["fit_x"]) for each in points))
+    assert cli("verify twice").status == 0
 
 
 def test_shipping_refuses_a_folder_that_would_spoil_the_shipped_one(cli):
