@@ -15,7 +15,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: submitter
-          image: &image registry.example.com/CHANGE-ME/jpobench:0.1.0
+          image: &image registry.example.com/CHANGE-ME/jpobench:0.2.0
           env: &env
             - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
   rayClusterSpec:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from analysis.figures import layout, scales
-from analysis.figures.palette import Styles
+from analysis.figures.palette import MethodStyle, Styles
 from analysis.figures.style import DASHED, INK, STAGE_TITLES, short
 from analysis.statistics.costs import NO_BUDGET
 from analysis.statistics.coverage import has_gaps
@@ -89,13 +89,7 @@ def score_figure(outcomes: pd.DataFrame, styles: Styles, baseline: str) -> Figur
     for index, (panels, rows) in enumerate(columns):
         for panel, (stage, title) in zip(panels, STAGE_TITLES.items(), strict=True):
             for method, line in rows[rows["stage"] == stage].groupby("method"):
-                log_n, style = np.log2(line["n"].astype(float)), styles[method]
-                low, high = line["score"] - line["score_error"], line["score"] + line["score_error"]
-                if len(line) > 1:
-                    panel.fill_between(log_n, low, high, color=style.colour, alpha=0.15, linewidth=0)
-                else:
-                    panel.vlines(log_n, low, high, color=style.colour, linewidth=1, zorder=1.9)
-                panel.plot(log_n, line["score"], markeredgewidth=0, markeredgecolor="white", **style.line)
+                _draw_against_size(panel, line, "score", styles[method])
             panel.axhline(0.5, color=styles[baseline].colour, lw=1, linestyle=DASHED, zorder=1)
             panel.set(xlabel="N" if stage == "final" else "", ylabel=f"Score {title}" if index == 0 else "")
             panel.tick_params(labelleft=index == 0)
@@ -104,3 +98,29 @@ def score_figure(outcomes: pd.DataFrame, styles: Styles, baseline: str) -> Figur
         panels[0].set_title(layout.title(rows))
     layout.add_legend(figure, styles, [baseline, *outcomes["method"]])
     return figure
+
+
+def solved_figure(shares: pd.DataFrame, styles: Styles) -> Figure | None:
+    """Draw `share_solved` against N with its error over seeds, on the problems that have several sizes."""
+    shares = shares[shares.groupby("problem")["n"].transform("nunique") > 1]
+    if shares.empty:
+        return None
+    figure, panels = layout.problem_panels(shares)
+    for panel, rows in panels:
+        for method, line in rows.groupby("method"):
+            _draw_against_size(panel, line, "solved", styles[method])
+        panel.set(title=layout.title(rows), xlabel="Examples in the set, N", ylabel="Solved")
+        scales.label_sizes(panel, rows["n"])
+        scales.label_percent(panel)
+    layout.add_legend(figure, styles, shares["method"])
+    return figure
+
+
+def _draw_against_size(panel: Axes, line: pd.DataFrame, column: str, style: MethodStyle) -> None:
+    log_n, values, errors = np.log2(line["n"].astype(float)), line[column], line[f"{column}_error"]
+    if errors.notna().sum() > 1:
+        panel.fill_between(log_n, values - errors, values + errors, color=style.colour, alpha=0.15, linewidth=0)
+    else:
+        panel.vlines(log_n, values - errors, values + errors, color=style.colour, linewidth=1, zorder=1.9)
+    size = style.marker_size(4.5, 7.5)
+    panel.plot(log_n, values, markersize=size, markeredgewidth=0, markeredgecolor="white", **style.line)

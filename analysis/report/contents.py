@@ -9,7 +9,7 @@ import pandas as pd
 from analysis.figures import losses, progress
 from analysis.figures.accuracy import error_figure, generalisation_figure
 from analysis.figures.costs import pareto_figure, profile_figure
-from analysis.figures.leaderboard import leaderboard_figure, score_figure
+from analysis.figures.leaderboard import leaderboard_figure, score_figure, solved_figure
 from analysis.figures.palette import BUILT_IN_STYLES, styles_for
 from analysis.figures.portraits import portrait_figure
 from analysis.figures.style import MAX_PARAMETERS
@@ -173,6 +173,8 @@ class _Contents:
             caption = CAPTIONS["score_vs_n"].format(baseline=self.baseline, ties=self.ties)
             yield from self._picture("score_vs_n", score_figure, scores, self.styles, self.baseline, caption=caption)
         yield from self._picture("loss_vs_n", losses.size_figure, self._plotted(self.losses), self.styles)
+        by_size = self._plotted(shares[(shares["n"] != ALL) & ~shares["problem"].isin(judged_by_error(self.results))])
+        yield from self._picture("solved_vs_n", solved_figure, by_size.dropna(subset="solved"), self.styles)
         yield solved_table(shares, _MAX_SIZES, self.solved)
         yield refinement_table(refinement(self.results), _MAX_SIZES)
 

@@ -1,5 +1,6 @@
 """Drawing the report's figures: in other processes if that pays, while the tables are still being computed."""
 
+import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
@@ -44,17 +45,17 @@ def drawer(cells: int) -> Iterator[Drawer]:
     console, pool = Console(stderr=True), None
     with ExitStack() as stack:
         if processes > 1:
-            pool = ProcessPoolExecutor(processes)
+            pool = ProcessPoolExecutor(processes, initializer=_prepare_process)
             stack.callback(pool.shutdown, kill_workers=True)
-            for _ in range(processes):
-                pool.submit(_import_the_figures)
+            pool.submit(int)  # the first task starts the processes
         columns = "Drawing figures", BarColumn(), MofNCompleteColumn()
         progress = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
         yield Drawer(pool, stack.enter_context(progress))
 
 
-def _import_the_figures() -> None:
-    """Do nothing. To receive this function, a process must import the package, and so is ready for its first figure."""
+def _prepare_process() -> None:
+    """Keep the garbage collector from going through the imported libraries, which is a fifth of the drawing's time."""
+    gc.freeze()
 
 
 def _picture(name: str, caption: str, draw: Callable[..., Figure | None], *arguments: Any) -> Picture | None:
