@@ -19,7 +19,7 @@ CAPTIONS = {
     "by N. The dashed line is the start's error.",
     "score_vs_n": "Score against {baseline} by the number of examples N, with {ties} ties and the paper's error over "
     "seeds. Above the dashed line a method wins more examples than it loses.",
-    "solved_vs_n": "Share solved by the number of examples N. Bands are the paper's error, where there are several seeds.",
+    "solved_vs_n": "Share solved by the number of examples N. Bands are the paper's error over seeds.",
     "loss_vs_n": "Mean loss over all examples and seeds, by the number of examples N. A few bad fits can rule a mean, "
     f"and one that diverged leaves a gap. {_HOLLOW}",
     "solved_vs_calls": "Share solved against cost, both averaged over sizes, with 95% intervals. The grey line is the "

@@ -29,7 +29,7 @@ def headline_table(
             Column("Mean", "solved", percent, "Solved %").looked_up_in(overall, _KEY),
             Column("95% interval", ("solved_low", "solved_high"), interval, "Solved %").looked_up_in(overall, _KEY),
             Column("Before refinement", "fit_solved", percent, "Solved %").looked_up_in(overall, _KEY),
-            *_problem_columns(board[~is_overall & (board["judged_by"] == "loss")], "solved", percent, "Each problem, %"),
+            *_problem_columns(board[~is_overall & (board["judged_by"] == "loss")], "solved", percent, "By problem, %"),
             Column("Calls", "calls", three_digits, "Cost").looked_up_in(overall, _KEY),
             Column("Seconds", "seconds", three_digits, "Cost").looked_up_in(overall, _KEY),
         ]

@@ -9,6 +9,7 @@ import pytest
 
 import methods
 from analysis import ResultsError, leaderboard, share_solved
+from analysis.figures.leaderboard import solved_figure
 from analysis.figures.losses import size_figure, truth_figure
 from analysis.figures.palette import BUILT_IN_STYLES, styles_for
 from analysis.report import write_report
@@ -25,7 +26,7 @@ AWKWARD = "_<b>_50%&$\\x$"
 FORMULA = "=[1]*é中"
 FIGURES = {
     *("leaderboard", "solved_vs_calls", "score_vs_n", "learning_curves", "loss_distributions"),
-    *("estimates", "weight_change", "problems", "loss_vs_n"),
+    *("estimates", "weight_change", "problems", "loss_vs_n", "solved_vs_n"),
 }
 
 
@@ -103,9 +104,9 @@ def test_the_headline_has_each_problem_at_its_largest_size(cell, results):
     (section,) = headline_table(leaderboard(largest), {"a": 4, "b": 2}, "reference", []).sections
     assert section.title == "N=2 (b), N=4 (a)"
     # Example 1 of "a" counts as unsolved at N=4, because both methods did better on it at N=2.
-    assert [row[:5] for row in section.rows] == [
-        ["1", "bfgs", "25.0", "100.0", "62.5"],
-        ["2", "m", "50.0", "0.0 †", "25.0"],
+    assert [[*row[:3], *row[5:7]] for row in section.rows] == [
+        ["1", "bfgs", "62.5", "25.0", "100.0"],
+        ["2", "m", "25.0", "50.0", "0.0 †"],
     ]
 
 
@@ -126,6 +127,14 @@ def test_the_figures_of_losses_draw_the_means(cell, results):
     np.testing.assert_allclose(after.lines[3].get_xydata(), [[4, -2]])  # hollow, a thousandth of the highest mean
     (panel,) = truth_figure(finished(made).query("n == 16"), styles, made.examples).axes
     np.testing.assert_allclose(panel.lines[2].get_xydata(), np.c_[np.arange(8) * 2 + 0.5, np.arange(8) / 7], atol=1e-12)
+
+
+def test_the_share_solved_is_drawn_against_n_where_there_are_several_sizes(cell, results):
+    small, large = cell("bfgs", [0, 1], reference=[0] * 2), cell("bfgs", [0, 0, 0, 1], reference=[0] * 4)
+    shares = share_solved(results(small, large, cell("bfgs", [0], reference=[0], problem="other"))).query("n != 'all'")
+    (panel,) = solved_figure(shares, styles_for(["bfgs"])).axes
+    np.testing.assert_allclose(panel.lines[0].get_xydata(), [[1, 0.5], [2, 0.75]])
+    assert solved_figure(shares.query("n == 4"), styles_for(["bfgs"])) is None
 
 
 def test_the_bars_show_the_sizes_of_the_headline(cell, results, monkeypatch):
