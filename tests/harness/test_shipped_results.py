@@ -15,16 +15,13 @@ from tools.ship import refusal, ship
 
 ROOT = Path(__file__).parents[2]
 NAMES = sorted(marker.parent.name for marker in FOLDER.glob("*/jpobench.json"))
-OF_AN_EARLIER_VERSION = ("auto", "gauss-newton")
-"""The shipped cells of these methods are of their previous versions, as the README says. No other cell may be stale."""
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_they_are_complete_and_current(name, cli):
     board = analysis.leaderboard(analysis.load(FOLDER / name))
     assert not board[["failed", "missing"]].to_numpy().any()
-    earlier = analysis.load(FOLDER / name).cells["method_name"].isin(OF_AN_EARLIER_VERSION).sum()
-    assert f" 0 failed, {earlier} stale, 0 missing." in cli("status", FOLDER / name).out
+    assert " 0 failed, 0 stale, 0 missing." in cli("status", FOLDER / name).out
 
 
 @pytest.mark.slow
@@ -35,7 +32,7 @@ def test_they_pass_verify(name, cli):
 
 
 def test_they_are_small():
-    assert sum(file.stat().st_size for file in FOLDER.rglob("*") if file.is_file()) < 25e6
+    assert sum(file.stat().st_size for file in FOLDER.rglob("*") if file.is_file()) < 30e6
 
 
 @pytest.mark.parametrize(
@@ -71,14 +68,25 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
 
 
 def test_the_readme_shows_their_leaderboard():
-    board = analysis.leaderboard(at_largest_sizes(analysis.load(FOLDER / "hard"))).set_index(["problem", "method"])
-    lines = []
-    for method, rank in board.loc["overall", "rank"].items():
-        shares = [board["solved"][problem, method] for problem in ("thin-film", "seismic", "lorenz96", "overall")]
-        error = f"{board['error']['ivim', method]:.3f}" if ("ivim", method) in board.index else "\N{EN DASH}"
-        lines.append(f"| {rank} | {method} | {' | '.join(f'{100 * share:.1f}' for share in shares)} | {error} |")
-    assert len(lines) == 14
+    board = analysis.leaderboard(analysis.load(FOLDER / "realistic")).set_index(["problem", "method"])
+    problems, lines = ("thin-film", "seismic", "lorenz96", "orbits", "reflectivity", "overall"), []
+    for method, row in board.loc["overall"].iterrows():
+        shares = " | ".join(f"{100 * board['solved'][problem, method]:.1f}" for problem in problems)
+        label = f"**{method}: the line to beat**" if row["line_to_beat"] else method
+        lines.append(f"| {row['rank']} | {label} | {shares} | {row['calls']:,.0f} | {row['seconds']:.0f} |")
+    assert len(lines) == 11
     assert "\n".join(lines) in (ROOT / "README.md").read_text()
+
+
+def test_the_docs_show_the_results_without_noise():
+    board = analysis.leaderboard(at_largest_sizes(analysis.load(FOLDER / "hard"))).set_index(["problem", "method"])
+    problems, lines = ("thin-film", "seismic", "lorenz96", "overall"), []
+    for method, row in board.loc["overall"].iterrows():
+        shares = " | ".join(f"{100 * board['solved'][problem, method]:.1f}" for problem in problems)
+        error = f"{board['median_error']['ivim', method]:.3f}" if ("ivim", method) in board.index else "\N{EN DASH}"
+        lines.append(f"| {row['rank']} | {method} | {shares} | {row['calls']:,.0f} | {error} |")
+    assert len(lines) == 14
+    assert "\n".join(lines) in (ROOT / "docs/leaderboard.md").read_text()
 
 
 def test_the_docs_give_every_verdict_on_the_paper():

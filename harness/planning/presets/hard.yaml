@@ -1,4 +1,4 @@
-# The leaderboard: four hard problems, with all methods that suit them, at 2,000 simulator calls per example.
+# Four hard problems, with all methods that suit them, at 2,000 simulator calls per example.
 # Flags with no sweep file start from the options that each pairing has here.
 sizes: [16, 256]
 seeds: 3
