@@ -86,7 +86,9 @@ def test_the_refinement_is_set_at_any_level_and_is_part_of_a_cells_identity(toy,
     board = leaderboard(analysis.load("out"))
     assert set(board.loc[board["line_to_beat"], "method"]) == {"bfgs"}
     headline = headline_table(board, {"line": 2, "steep": 2}, "reference", [])
-    assert [column.title for column in headline.columns][-4:] == ["Before refinement", "Calls", "Seconds", ""]
+    assert [column.title for column in headline.columns][4:] == [
+        *("Before refinement", "line", "steep", "Calls", "Seconds", "")
+    ]
     assert [row[1] for row in headline.rows if row[-1] == "line to beat"] == ["bfgs"]
 
 

@@ -41,6 +41,7 @@ def test_they_are_small():
         ("paper", "--problems wave-packet,billiards,ks,fluid,robotic-arm --sizes 4"),
         ("fair", "--problems wave-packet,billiards,ks,robotic-arm --sizes 128 --budget 500"),
         ("hard", "hard --sizes 256"),
+        pytest.param("realistic", "realistic --refinement bfgs", marks=pytest.mark.slow),
         ("paper-readings", "paper-readings --sizes 4"),
     ],
 )
@@ -61,9 +62,8 @@ def test_a_newcomer_joins_them_on_every_problem(name, flags, cli):
     assert set(board["problem"]) == set(analysis.load(FOLDER / name).cells["problem"])
     for _, rows in board.groupby("problem"):
         ranks = rows.set_index("method")["rank"]
-        assert {"bfgs", "jpo", "supervised", "mixture-density" if name == "hard" else "neural-adjoint"} <= set(
-            ranks.index
-        )
+        rival = "mixture-density" if name in ("hard", "realistic") else "neural-adjoint"
+        assert {"bfgs", "jpo", "supervised", rival} <= set(ranks.index)
         assert ranks["auto"] < ranks["stay"]
 
 
