@@ -3,11 +3,11 @@
     python benchmarks/fit_scaling.py shared [--sizes 1000,10000,100000]
     python benchmarks/fit_scaling.py jobs [--jobs 2] [--curves 96]
     python benchmarks/fit_scaling.py volume [--jobs 2] [--sides 50,100]
-    python benchmarks/fit_scaling.py clean
+    python benchmarks/fit_scaling.py clean --against OTHER/.venv/bin/python
 
 Each fit has a process of its own, and one thread for each job. `shared` and `clean` report process time. `jobs` and
 `volume` report wall-clock time, which includes the start of Ray, so they need an idle Linux machine. `clean` times
-plain calls of `methods.solve`; run it with another checkout's Python to compare two versions.
+plain calls of `methods.solve` here and in another checkout, and gives medians over draws of the data.
 """
 
 import os
@@ -17,12 +17,15 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 import multiprocessing
 import resource
+import subprocess
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -42,6 +45,9 @@ def decay(x: torch.Tensor) -> torch.Tensor:
 
 def numpy_decay(x: np.ndarray) -> np.ndarray:
     return x[:, :1] * np.exp(-x[:, 1:] * TIMES)
+
+
+MODELS = {"torch": decay, "NumPy": numpy_decay}
 
 
 def decays(n: int, rates: tuple[float, float], seed: int = 100) -> tuple[np.ndarray, np.ndarray]:
@@ -113,24 +119,41 @@ def volume(side: int, jobs: int) -> str:
     return f"| {side**3:,} | {seconds:.0f} s | {sizes} | {right.mean():.3%} |"
 
 
-def clean() -> None:
-    print("| Method | Model | Curves | Least process time | Calls each |\n|---|---|--:|--:|--:|")
-    for method in ("auto", "gauss-newton"):
-        for name, model in (("torch", decay), ("NumPy", numpy_decay)):
-            for n, repeats in ((3, 15), (100, 9), (10_000, 5)):
-                curves, seconds = decays(n, (0.3, 1.5))[1], []
-                for _ in range(repeats):
-                    began = time.process_time()
-                    result = methods.solve(model, curves, BOUNDS, method=method, progress=False)
-                    seconds.append(time.process_time() - began)
-                print(
-                    f"| {method} | {name} | {n:,} | {1e3 * min(seconds):.1f} ms | {result.calls / n:.1f} |", flush=True
-                )
+def time_clean_calls() -> None:
+    """Answer each line of standard input, which names a fit, with its process time and its calls per curve."""
+    for line in sys.stdin:
+        method, model, n, seed = line.split()
+        curves, began = decays(int(n), (0.3, 1.5), int(seed))[1], time.process_time()
+        result = methods.solve(MODELS[model], curves, BOUNDS, method=method, progress=False)
+        print(time.process_time() - began, result.calls / int(n), flush=True)
+
+
+def clean(other_python: str) -> None:
+    """Let two versions take turns at the same fits, so that both meet the same changes in the machine's speed."""
+
+    def timed(process: subprocess.Popen, *fit: object) -> list[float]:
+        print(*fit, file=process.stdin, flush=True)
+        return [float(each) for each in process.stdout.readline().split()]
+
+    print("| Method | Model | Curves | Time | The other's | Ratio | Calls each | The other's |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        subprocess.Popen([sys.executable, __file__, "serve"], **pipes) as ours,
+        subprocess.Popen([other_python, __file__, "serve"], **pipes) as theirs,
+    ):
+        for method, model, (n, draws) in product(("auto", "gauss-newton"), MODELS, ((3, 41), (100, 41), (10_000, 9))):
+            runs = np.array([[timed(p, method, model, n, 100 + k) for p in (ours, theirs)] for k in range(draws)])
+            (seconds, calls), (other_seconds, other_calls) = np.median(runs, 0)
+            times = f"{1e3 * seconds:.0f} ms | {1e3 * other_seconds:.0f} ms"
+            ratio, counts = np.median(runs[:, 0, 0] / runs[:, 1, 0]), f"{calls:.0f} | {other_calls:.0f}"
+            print(f"| {method} | {model} | {n:,} | {times} | {ratio:.2f} | {counts} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=("shared", "jobs", "volume", "clean"))
+    parser.add_argument("what", choices=("shared", "jobs", "volume", "clean", "serve"))
+    parser.add_argument("--against", default=sys.executable)
     parser.add_argument("--sizes", default="1000,10000,100000")
     parser.add_argument("--sides", default="50,100")
     parser.add_argument("--curves", type=int, default=96)
@@ -151,8 +174,10 @@ def main() -> None:
         print("|--:|--:|--:|--:|--:|--:|")
         for side in arguments.sides.split(","):
             print(in_new_process(volume, int(side), arguments.jobs), flush=True)
+    elif arguments.what == "clean":
+        clean(arguments.against)
     else:
-        clean()
+        time_clean_calls()
 
 
 if __name__ == "__main__":

@@ -73,5 +73,6 @@ class ScaledTask:
             outputs = partial(self.outputs, index=index[first : first + size])
             steps = np.where(points > 0.5, -1, 1) * np.sqrt(self.eps)
             columns = difference_quotients(outputs, points, np.eye(d, dtype=bool), points + steps, steps.swapaxes(1, 2))
-            hessians.append(np.nan_to_num(columns @ columns.swapaxes(1, 2), nan=0, posinf=0, neginf=0))
-        return np.concatenate(hessians)
+            hessians.append(columns @ columns.swapaxes(1, 2))
+        matrices = np.concatenate(hessians)
+        return np.where(np.isfinite(matrices), matrices, 0)

@@ -38,7 +38,9 @@ def quantiles(losses: np.ndarray, levels: list[float]) -> list[float]:
 def lowest_rows(index: np.ndarray, loss: np.ndarray) -> np.ndarray:
     """Return, for each distinct entry of `index`, in ascending order, the first row with its lowest loss."""
     order = np.lexsort((loss, index))
-    return order[np.diff(index[order], prepend=-1) != 0]
+    ordered, is_first = index[order], np.ones(len(index), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return order[is_first]
 
 
 def is_level(loss: np.ndarray, lowest: np.ndarray, eps: float) -> np.ndarray:

@@ -80,16 +80,16 @@ class Meter:
         """Simulate and count a batch. If the calls run out, record the rows that they cover and raise OutOfCalls."""
         rows = np.arange(len(x)) if index is None else index
         cost = self.calls_per_gradient if has_gradient(extra) else 1
-        if cost * len(x) > self.calls_left:
+        if cost * len(rows) > self.calls_left:
             if affordable := int(self.calls_left // cost):
                 self.evaluate(x[:affordable], rows[:affordable], extra)
             self.charge(int(self.calls_left))  # calls that buy no gradient would keep a method's loop going
             raise OutOfCalls
-        selection = None if index is None else torch.tensor(rows, device=x.device)
+        selection = None if index is None else torch.from_numpy(rows.copy()).to(x.device)
         result, nonfinite_gradients = self.objective.evaluate_and_count(x, selection, extra)
         self.nonfinite_gradients += nonfinite_gradients
         self._record(self.objective.project(x), result.loss, rows)
-        self.charge(cost * len(x), has_gradient(extra))
+        self.charge(cost * len(rows), has_gradient(extra))
         if self.advance():
             self.history.checkpoint(self.calls, self.clock.read())
         return result

@@ -1,5 +1,6 @@
 """A problem's loss on a set of examples, simulated in chunks. Nothing here is counted or timed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -47,11 +48,16 @@ class Objective:
     def evaluate_and_count(self, x: Tensor, index: Tensor | None, extra: Extra) -> tuple[Evaluation, Tensor | int]:
         """Also return the number of rows that have a finite loss and no finite gradient."""
         size = (None if x.is_cpu else self.problem.gpu_chunk_size) or self.problem.chunk_size
-        chunks = [
-            self._chunk(x[first : first + size], slice(first, first + size), index, extra)
-            for first in range(0, len(x), size)
-        ]
-        loss, extras = chunks[0] if len(chunks) == 1 else map(torch.cat, zip(*chunks, strict=True))
+        if len(x) <= size:
+            loss, extras = self._chunk(x, slice(size) if index is None else index, extra)
+        else:
+            parts = (slice(first, first + size) for first in range(0, len(x), size))
+            chunks = [self._chunk(x[part], part if index is None else index[part], extra) for part in parts]
+            loss, extras = map(torch.cat, zip(*chunks, strict=True))
+        # A finite sum is much quicker to test than its terms. On a GPU, reading it would synchronise.
+        tested = (loss, x, extras) if has_gradient(extra) else (loss, x)
+        if x.is_cpu and math.isfinite(sum(each.sum().item() for each in tested)):
+            return Evaluation(loss.clone(), extras.clone() if has_gradient(extra) else extras), 0
         usable = loss.isfinite() & x.isfinite().all(1)
         loss = torch.where(usable, loss, torch.inf)
         if not has_gradient(extra):
@@ -59,8 +65,7 @@ class Objective:
         differentiable = usable & extras.isfinite().all(1)
         return Evaluation(loss, torch.where(differentiable[:, None], extras, 0.0)), (usable ^ differentiable).sum()
 
-    def _chunk(self, x: Tensor, part: slice, index: Tensor | None, extra: Extra) -> Evaluation:
-        rows = part if index is None else index[part]
+    def _chunk(self, x: Tensor, rows: slice | Tensor, extra: Extra) -> Evaluation:
         x = x.detach().requires_grad_(has_gradient(extra))
         with torch.set_grad_enabled(has_gradient(extra)):
             output = self.problem.forward(self.project(x), {key: value[rows] for key, value in self.context.items()})

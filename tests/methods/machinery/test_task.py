@@ -39,6 +39,21 @@ def test_loss_is_differentiable_across_chunks(ramp):
     torch.testing.assert_close(ours, torch.autograd.grad((weights * direct).sum(), x)[0])
 
 
+@pytest.mark.parametrize("loss", [1.0, 1e308], ids=["small", "their sum overflows"])
+def test_finite_losses_are_kept_and_their_gradients_can_be_edited(ramp, loss):
+    class Linear(ramp):
+        def forward(self, x, context):
+            return x
+
+        def loss(self, output, target):
+            return loss + output.sum(1)
+
+    task = Task(Linear(), ramp().sample(3, 0))
+    losses, gradients = task.loss_and_gradient(torch.zeros_like(task.start))
+    gradients[0] *= 2
+    assert (losses.tolist(), gradients[:, 0].tolist()) == ([loss] * 3, [2, 1, 1])
+
+
 def test_the_best_of_repeated_rows_is_kept(ramp):
     examples = ramp().sample(3, 0)
     task = Task(ramp(), examples)
