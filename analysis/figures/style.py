@@ -11,6 +11,7 @@ import matplotlib as mpl
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from analysis.figures.fonts import font_families
 from analysis.loading.labels import grid_of
 from analysis.text import printable
 
@@ -52,7 +53,8 @@ _RC_PARAMS = {
 def styled() -> Iterator[None]:
     """Apply our settings in place of the user's matplotlibrc. Dollar signs in labels stay text."""
     defaults = {key: value for key, value in mpl.rcParamsDefault.items() if key != "backend"}
-    with mpl.rc_context(defaults | _RC_PARAMS), warnings.catch_warnings():  # type: ignore[arg-type]
+    settings = defaults | _RC_PARAMS | {"font.family": font_families()}
+    with mpl.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield
 
