@@ -1,9 +1,11 @@
 """A result folder, on a local disk or behind a pyarrow filesystem URI, and the records in it."""
 
+import gzip
 import hashlib
 import json
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from itertools import product
@@ -19,6 +21,7 @@ from analysis.schema import FORMAT_VERSION
 MARKER = "jpobench.json"
 SHIPPED = Path(__file__).parents[1] / "reference"
 SHIPPED_PREFIX = "reference://"
+RECORD_SUFFIXES = (".json", ".json.gz")
 """This prefix names a result folder that ships with the package."""
 
 Key = tuple[str, str, int, int]
@@ -76,7 +79,7 @@ class Folder:
     def below(self, relative: str) -> "Folder":
         return Folder(self.filesystem, self.path(relative), f"{self.name}/{relative}")
 
-    def files(self, relative: str, suffix: str) -> list[str]:
+    def files(self, relative: str, suffix: str | tuple[str, ...]) -> list[str]:
         """List the files with this suffix in a subfolder, sorted. Like Parquet readers, skip hidden ones."""
         try:
             found = self.filesystem.get_file_info(fs.FileSelector(self.path(relative), allow_not_found=True))
@@ -101,9 +104,10 @@ class Folder:
 
     def read_json(self, relative: str) -> dict[str, Any] | None:
         """Return the JSON object in a file, or None if the file is missing or damaged."""
+        data = self.read(relative) or b""
         try:
-            content = json.loads(self.read(relative) or b"")
-        except (json.JSONDecodeError, UnicodeDecodeError):
+            content = json.loads(gzip.decompress(data) if relative.endswith(".gz") else data)
+        except (json.JSONDecodeError, UnicodeDecodeError, gzip.BadGzipFile, EOFError, zlib.error):
             return None
         return content if isinstance(content, dict) else None
 
@@ -161,7 +165,7 @@ class RunRecord:
 def read_runs(folder: Folder) -> dict[str, RunRecord]:
     """Return the readable run records by file name, oldest first."""
     records = {}
-    for name in folder.files("runs", ".json"):
+    for name in folder.files("runs", RECORD_SUFFIXES):
         content = folder.read_json(f"runs/{name}") or {}
         try:
             content["planned"] = [_from_json(Planned, entry) for entry in content["planned"]]

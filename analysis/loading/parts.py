@@ -117,21 +117,22 @@ def _read_once(folder: Folder, name: str) -> Part:
     keys = keys_of(cells)
     if len(set(keys)) != len(keys):
         raise DamagedError(f"cells/{name} holds a cell twice")
-    counts = Counter(keys_of(examples))
+    example_keys = keys_of(examples)
+    counts = Counter(example_keys)
     for key, n, status in zip(keys, cells["n"].to_pylist(), cells["status"].to_pylist(), strict=True):
         if counts[key] != (n if status == "ok" else 0):
             raise DamagedError(f"examples/{name} does not hold the examples that cells/{name} describes")
-    rows = Rows(cells, _with_fit_x(examples, cells), curves)
+    rows = Rows(cells, _with_fit_x(examples, example_keys, cells), curves)
     if (counts.keys() | set(keys_of(curves))) - set(keys):
         return Part(name, rows.only(set(keys)), unfinished=True)
     return Part(name, rows)
 
 
-def _with_fit_x(examples: pa.Table, cells: pa.Table) -> pa.Table:
+def _with_fit_x(examples: pa.Table, keys: list[Key], cells: pa.Table) -> pa.Table:
     """Restore `fit_x` in cells that were not refined. The shipped folders leave it out there, since it equals `x`."""
     if not examples["fit_x"].null_count:
         return examples
     unrefined = set(keys_of(cells.filter(~pc.field("refined"))))
-    is_x = pa.array([key in unrefined for key in keys_of(examples)])
+    is_x = pa.array([key in unrefined for key in keys])
     fit_x = pc.coalesce(examples["fit_x"], pc.if_else(is_x, examples["x"], examples["fit_x"]))
     return examples.set_column(EXAMPLES.get_field_index("fit_x"), EXAMPLES.field("fit_x"), fit_x)

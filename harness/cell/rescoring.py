@@ -103,11 +103,14 @@ def _is_deterministic(sample: Sample) -> bool:
     return torch.equal(sample.problem.observe(examples.truth[:1], *first), examples.target[:1])
 
 
+def lacks_fit_x(cell: dict, table: "pd.DataFrame") -> bool:
+    """Tell whether a cell is without its points before restarts, as those of the shipped folders are."""
+    return cell["refinement"] == "restarts" and bool(table["fit_x"].isna().all())
+
+
 def faults_of(sample: Sample, cell: dict, table: "pd.DataFrame") -> tuple[list[str], int]:
     """Return the faults in a cell's rows of `examples`, and the number of rows that differ only by rounding."""
-    losses = {"x": "loss"}
-    if table["fit_x"].notna().any() or cell["refinement"] != "restarts":  # the shipped folders leave those out
-        losses["fit_x"] = "fit_loss"
+    losses = {"x": "loss"} if lacks_fit_x(cell, table) else {"x": "loss", "fit_x": "fit_loss"}
     structural = list(_structural_faults(sample, cell, table, list(losses)))
     return (structural, 0) if structural else _loss_faults(sample, table, losses)
 
@@ -119,7 +122,9 @@ def _structural_faults(sample: Sample, cell: dict, table: "pd.DataFrame", points
     for column in ("tie_atol", "tie_rtol"):
         if cell[column] != getattr(problem, column):
             yield f"{column} is stored as {cell[column]}, but the problem's is {getattr(problem, column)}"
-    for column in (*points, *(() if examples.truth is None else ("truth",))):
+    # The shipped folders leave out the fits that come with measured data.
+    lacks_truth = examples.truth is None or (cell["measurements"] > 0 and table["truth"].isna().all())
+    for column in (*points, *(() if lacks_truth else ("truth",))):
         if any(np.shape(point) != (len(problem.parameters),) for point in table[column]):
             yield f"{column} does not have the problem's {len(problem.parameters)} parameters"
         elif column == "truth" and not np.allclose(np.stack(table[column]), np.asarray(examples.truth), 1e-6, 0):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
-from analysis.loading.folder import Folder, Key
+from analysis.loading.folder import RECORD_SUFFIXES, Folder, Key
 from analysis.loading.load import combine, load
 from analysis.loading.parts import Rows
 from analysis.results import Results
@@ -90,7 +90,7 @@ def _in_order(rows: Rows) -> Rows:
 
 def _copy_records(source: Folder, target: Folder) -> None:
     """Copy the run records and portraits that `target` lacks, and the theory's results if it has none."""
-    kinds = {"runs": ".json", "portraits": ".parquet"}
+    kinds: dict[str, str | tuple[str, ...]] = {"runs": RECORD_SUFFIXES, "portraits": ".parquet"}
     if not target.files("theory", ".parquet"):
         kinds["theory"] = ".parquet"
     for subfolder, suffix in kinds.items():

@@ -11,7 +11,7 @@ from analysis.loading.parts import Rows, read_parts
 from analysis.schema import CELL_KEY
 from harness.cell.examples import sample
 from harness.cell.messages import describe
-from harness.cell.rescoring import faults_of
+from harness.cell.rescoring import faults_of, lacks_fit_x
 from harness.display import count, say
 from harness.planning.staleness import stored_problem
 
@@ -35,7 +35,7 @@ def verify_folder(location: str, plugins: list[Path], console: Console, data: Se
     stored = rows.examples.to_pandas()
     places = stored.groupby(CELL_KEY).indices
 
-    inexact = 0
+    inexact = unchecked = 0
     sets = cells.groupby(_EXAMPLE_SET, dropna=False)
     for (name, options, n, seed), group in track(
         sets,
@@ -51,6 +51,7 @@ def verify_folder(location: str, plugins: list[Path], console: Console, data: Se
             table = stored.iloc[places[key]].sort_values("example")
             found, rounded = faults_of(remade, cell, table)
             inexact += rounded
+            unchecked += lacks_fit_x(cell, table)
             faults += [f"{describe(key)}: {fault}" for fault in found]
 
     for fault in faults[:_MOST_FAULTS]:
@@ -62,4 +63,6 @@ def verify_folder(location: str, plugins: list[Path], console: Console, data: Se
         exact = f"{inexact:,} differ by rounding alone" if inexact else "all to the last bit"
         checked = f"{count(int(cells['n'].sum()), 'example')} in {count(len(cells))}"
         say(console, f"Verified the losses of {checked}: {exact}.")
+        if unchecked:
+            say(console, f"The losses before restarts are not verified in {count(unchecked)}, where fit_x is left out.")
     return not faults

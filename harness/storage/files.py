@@ -1,5 +1,6 @@
 """Changing a result folder so that no reader ever sees half a file."""
 
+import gzip
 import inspect
 import json
 import os
@@ -14,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from analysis.atomic import write_atomically
-from analysis.loading.folder import MARKER, Folder
+from analysis.loading.folder import MARKER, RECORD_SUFFIXES, Folder
 from analysis.schema import FORMAT_VERSION, TABLES
 from harness.errors import InputError
 
@@ -46,7 +47,7 @@ def check_destination(folder: Folder) -> None:
             raise InputError(f"{folder.name}: cannot be written, because {nearest} is not a folder")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"{folder.name}: cannot be written: no permission for {nearest}")
-    if not folder.check_format() and folder.read(MARKER) is None and not folder.files("runs", ".json"):
+    if not folder.check_format() and folder.read(MARKER) is None and not folder.files("runs", RECORD_SUFFIXES):
         for table in TABLES:
             if any(not name.startswith("part-") for name in folder.files(table, "")):
                 raise InputError(f"{folder.name}: has other files in {table}/; choose a new folder for --out")
@@ -59,7 +60,8 @@ def mark(folder: Folder) -> None:
 
 
 def write_json(folder: Folder, relative: str, content: Any) -> None:
-    write(folder, relative, json.dumps(content).encode())
+    data = json.dumps(content).encode()
+    write(folder, relative, gzip.compress(data, mtime=0) if relative.endswith(".gz") else data)
 
 
 def write_table(folder: Folder, relative: str, table: pa.Table, compact: bool = False) -> None:

@@ -1,5 +1,6 @@
 """A user's own measurements as a problem."""
 
+import gzip
 import hashlib
 import json
 import runpy
@@ -141,10 +142,12 @@ def test_workers_need_no_file(spawn, cli, same_losses, points):
     same_losses("ray", "serial")
 
 
-def test_shipping_leaves_out_the_measured_curve_and_the_path(cli, xrr_file):
+def test_shipping_leaves_out_the_measured_curve_its_fit_and_the_path(cli, xrr_file):
     Path("xrr_dataset.h5").symlink_to(xrr_file)
     assert cli("run --problems xrr-films --methods gauss-newton --sizes 1 --seeds 1 --serial --out out").status == 0
     ship(Path("out"), Path("shipped"))
     assert set(analysis.load("out").portraits["panel"]) - set(analysis.load("shipped").portraits["panel"]) == {"target"}
-    assert str(Path.cwd()) not in next(Path("shipped/runs").iterdir()).read_text()
+    assert str(Path.cwd()).encode() not in gzip.decompress(next(Path("shipped/runs").iterdir()).read_bytes())
+    assert analysis.load("out").examples["truth"].notna().all()
+    assert analysis.load("shipped").examples["truth"].isna().all()
     assert cli("verify shipped").status == 0

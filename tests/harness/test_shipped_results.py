@@ -137,6 +137,8 @@ def test_shipping_drops_only_what_no_report_shows(cli):
     assert set(improved["problem"]) == {"billiards"}
     assert [len(losses) > 0 for losses in improved["improved_to"]] == list(improved["loss"] <= 1e-9)
     assert 0 < (improved["loss"] <= 1e-9).mean() < 1
+    numbers = whole.curves.select_dtypes(float).columns
+    np.testing.assert_allclose(thin.curves[numbers], whole.curves[numbers], rtol=5e-4)
     kept = thin.curves["estimates"].dropna()
     assert list(kept.index) == list(whole.curves.query("seed == 0").index)
     assert [[list(x) for x in row] for row in kept] == [[list(row[0])] for row in whole.curves["estimates"][kept.index]]
@@ -155,7 +157,20 @@ def test_shipping_keeps_the_points_before_refinement_or_their_error(cli):
     pd.testing.assert_frame_equal(analysis.parameter_error(thin), analysis.parameter_error(whole))
     points = [each.examples.query("method != 'restarts'").sort_values(["method", "example"]) for each in (whole, thin)]
     np.testing.assert_array_equal(*(np.stack(each["fit_x"]) for each in points))
-    assert cli("verify twice").status == 0
+    outcome = cli("verify twice")
+    assert (outcome.status, "before restarts are not verified in 1 cell" in outcome.out) == (0, True), outcome
+    assert "not verified" not in cli("verify run").out
+
+
+def test_a_copy_of_shipped_results_keeps_their_records_and_can_be_edited(cli):
+    assert cli("merge reference://jpo-ablation --out copy").status == 0
+    assert analysis.load("copy").runs == analysis.load("reference://jpo-ablation").runs != ()
+    assert cli("remove copy --problems lorenz96").status == 0
+    assert "lorenz96" not in set(analysis.load("copy").planned["problem"])
+    assert len(analysis.load("copy").runs) == 1
+    (record,) = Path("copy/runs").iterdir()
+    record.write_bytes(record.read_bytes()[:50])
+    assert analysis.load("copy").runs == () and len(analysis.load("copy").cells)
 
 
 def test_shipping_refuses_a_folder_that_would_spoil_the_shipped_one(cli):
