@@ -1,4 +1,4 @@
-"""Ours and a peer side by side, one thread each, and how time and memory grow with N. Prints Markdown.
+"""Ours beside a peer or a baseline, one thread each, and how time and memory grow with N. Prints Markdown.
 
     python benchmarks/speed.py [--only ROW]...
 
@@ -27,8 +27,11 @@ import problems
 from harness.cell.measure import measure
 from harness.cell.provenance import cpu_model
 
-COMPARISONS = speed_peers.ROWS | speed_fits.ROWS
-ROWS = (*COMPARISONS, "growth", "memory", "many-fits")
+PEERS = speed_fits.PEERS | speed_peers.PEERS
+"""These rows compare us with other people's libraries."""
+BASELINES = speed_peers.BASELINES | speed_fits.BASELINES
+"""These compare us with slower code of our own."""
+ROWS = (*PEERS, *BASELINES, "growth", "memory", "many-fits")
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -60,9 +63,10 @@ def main() -> None:
     # The first cell tunes the allocator for the process. This way all rows get that, peers included.
     measure(problems.get("robotic-arm"), methods.get("bfgs"), n=1, seed=0)
 
-    if compared := [make for name, make in COMPARISONS.items() if name in chosen]:
-        headings = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Notes"]
-        print_table(headings, (comparison_row(row) for make in compared for row in make()))
+    for kind, comparisons in (("Peer", PEERS), ("Baseline", BASELINES)):
+        if compared := [make for name, make in comparisons.items() if name in chosen]:
+            headings = ["Work", kind, "Ours", f"{kind}'s", "Ratio", "Notes"]
+            print_table(headings, (comparison_row(row) for make in compared for row in make()))
     if "growth" in chosen:
         headings = ["Work", *(f"N={n:,}" for n in speed_growth.SIZES), "Ratio", "Ratio of calls", "Runs"]
         rows = (

@@ -113,4 +113,5 @@ def many_parameters() -> Iterator[Comparison]:
     yield Comparison("auto on phase retrieval, d=256, N=4", "`bfgs`", our_seconds, peer_seconds, note)
 
 
-ROWS = {"easy-fits": easy, "many-parameters": many_parameters}
+PEERS = {"easy-fits": easy}
+BASELINES = {"many-parameters": many_parameters}

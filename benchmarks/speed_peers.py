@@ -244,12 +244,5 @@ def sweep() -> Iterator[Comparison]:
     yield Comparison(work, "`--serial` on one", our_seconds, peer_seconds, note)
 
 
-ROWS = {
-    "fluid": fluid,
-    "ks": ks,
-    "hard": hard,
-    "bfgs-ks": bfgs_ks,
-    "bfgs-wave-packet": bfgs_wave_packet,
-    "jpo-step": jpo_step,
-    "sweep": sweep,
-}
+PEERS = {"bfgs-ks": bfgs_ks, "bfgs-wave-packet": bfgs_wave_packet, "jpo-step": jpo_step}
+BASELINES = {"fluid": fluid, "ks": ks, "hard": hard, "sweep": sweep}
