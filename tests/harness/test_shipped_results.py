@@ -85,7 +85,7 @@ def test_the_docs_show_the_results_without_noise():
         shares = " | ".join(f"{100 * board['solved'][problem, method]:.1f}" for problem in problems)
         error = f"{board['median_error']['ivim', method]:.3f}" if ("ivim", method) in board.index else "\N{EN DASH}"
         lines.append(f"| {row['rank']} | {method} | {shares} | {row['calls']:,.0f} | {error} |")
-    assert len(lines) == 14
+    assert len(lines) == 17
     assert "\n".join(lines) in (ROOT / "docs/leaderboard.md").read_text()
 
 
