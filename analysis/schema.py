@@ -29,7 +29,7 @@ EXAMPLES = _schema(
     ("reference_loss", pa.float64()),  # of the truth, refined or not, or the attainable loss; else null
     ("fit_x", _VECTOR),  # in the shipped folders, null where it equals x or the cell has a fit_error
     ("x", _VECTOR),
-    ("truth", _VECTOR),  # null where the problem has none
+    ("truth", _VECTOR),  # null where the problem has none, and in the shipped results of measured problems
     ("blind_loss", pa.float64()),  # of the problem's start
     ("improved_at", pa.list_(pa.int64())),  # the whole cell's calls when this example's lowest loss fell
     ("improved_to", _VECTOR),  # the loss that it fell to

@@ -25,10 +25,20 @@ def test_they_are_complete_and_current(name, cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "measured"])
 def test_they_pass_verify(name, cli):
     outcome = cli("verify", FOLDER / name)
     assert outcome.status == 0, outcome
+
+
+def test_the_measured_results_hold_no_data_and_verify_names_the_file(cli):
+    assert analysis.load(FOLDER / "measured").examples["truth"].isna().all()
+    pictures = [pd.read_parquet(file) for file in FOLDER.glob("measured/portraits/*.parquet")]
+    assert len(pictures) == 2 and not any((picture["panel"] == "target").any() for picture in pictures)
+    outcome = cli("verify reference://measured")
+    (digest,) = re.findall(r"`([0-9a-f]{64})`", (ROOT / "docs/problems.md").read_text())
+    assert outcome.status == 2
+    assert all(words in outcome.err for words in (digest, "xrr_dataset.h5", "Schreiber group", "--data FILE"))
 
 
 def test_they_are_small():
