@@ -88,6 +88,22 @@ def test_the_readme_shows_their_leaderboard():
     assert "\n".join(lines) in (ROOT / "README.md").read_text()
 
 
+def test_the_docs_show_the_results_on_measured_curves():
+    board = analysis.leaderboard(analysis.load(FOLDER / "measured")).set_index(["problem", "method"])
+    solved, lines = 100 * board["solved"], []
+    for method, row in board.loc["overall"].iterrows():
+        shares = " | ".join(f"{solved[problem, method]:.1f}" for problem in ("xrr-narrow", "xrr-wide", "overall"))
+        interval = f"{100 * row['solved_low']:.1f} to {100 * row['solved_high']:.1f}"
+        lines.append(f"| {row['rank']} | {method} | {shares} | {interval} | {row['indistinguishable_from']} |")
+    assert len(lines) == 11
+    assert "\n".join(lines).replace("|  |", "| |") in (ROOT / "docs/leaderboard.md").read_text()
+    for ranges in ("narrow", "wide"):
+        shares = solved[f"xrr-{ranges}"]
+        rival = shares.drop("auto").idxmax()
+        line = f"| {ranges} ranges | {shares['auto']:.0f} | {shares['bfgs']:.0f} | {shares[rival]:.0f} ({rival}) |"
+        assert line in (ROOT / "README.md").read_text()
+
+
 def test_the_docs_show_the_results_without_noise():
     board = analysis.leaderboard(at_largest_sizes(analysis.load(FOLDER / "hard"))).set_index(["problem", "method"])
     problems, lines = ("thin-film", "seismic", "lorenz96", "overall"), []
