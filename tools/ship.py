@@ -21,11 +21,11 @@ from tools.thinning import thinned
 
 
 def _remove_measured_curves(folder: Folder) -> None:
-    """Remove the measurement that a problem's picture shows."""
+    """Remove the measurement that a problem's picture shows, and its researcher's fit."""
     cells = analysis.load(folder.root).cells.dropna(subset="measurements")
     for label, fingerprint in set(zip(cells["problem"], cells["problem_fingerprint"], strict=True)):
         if table := read_table(folder, file := portrait_file(label, fingerprint)):
-            write_table(folder, file, table.filter(pc.field("panel") != "target"))
+            write_table(folder, file, table.filter((pc.field("panel") != "target") & (pc.field("name") != "truth")))
 
 
 def _compress_records(folder: Folder) -> None:

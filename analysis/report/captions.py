@@ -33,6 +33,7 @@ CAPTIONS = {
     "refinement. The dashed line is the truth, where there is one. Brief far leaps are cut off.",
     "weight_change": "How far training moved each layer's weights (solid) and biases (dotted), averaged over seeds.",
     "problems": "Above, what the first example observes. Below, its loss over the first one or two parameters, with "
-    "the start and the best point. With many parameters: the truth, the start, and the best fit found.",
+    "the start and the best point. With many parameters: the truth, the start, and the best fit found. Shipped "
+    "results leave out measured data and their reference fits.",
     "theory": "The share of updates that point the right way, against N, beside the closed forms.",
 }

@@ -86,6 +86,12 @@ def _check_numerics(cells: pd.DataFrame) -> Iterator[str]:
         yield f"On {problem}, with {listed(list(shares))}, up to {max(shares.values()):.0%} {fault}."
 
 
+_DATA_CREDITS = {
+    "xrr-films": "The Schreiber group at the University of Tübingen measured and fitted the X-ray curves "
+    "(doi 10.5281/zenodo.6497438)."
+}
+
+
 def _describe_measurements(cells: pd.DataFrame) -> Iterator[str]:
     measured = cells.dropna(subset="measurements")
     for count, problems in measured.groupby("measurements")["problem"].unique().items():
@@ -94,6 +100,7 @@ def _describe_measurements(cells: pd.DataFrame) -> Iterator[str]:
             "of them are solved, and the methods' random numbers. Seeds share measurements, so the intervals do not "
             "show how the methods would do on other data. The truth, if any, is a reference fit."
         )
+    yield from (credit for name, credit in _DATA_CREDITS.items() if (measured["problem_name"] == name).any())
 
 
 def _check_tolerances(examples: pd.DataFrame) -> Iterator[str]:

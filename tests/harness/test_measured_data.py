@@ -147,6 +147,7 @@ def test_shipping_leaves_out_the_measured_curve_its_fit_and_the_path(cli, xrr_fi
     assert cli("run --problems xrr-films --methods gauss-newton --sizes 1 --seeds 1 --serial --out out").status == 0
     ship(Path("out"), Path("shipped"))
     assert set(analysis.load("out").portraits["panel"]) - set(analysis.load("shipped").portraits["panel"]) == {"target"}
+    assert ["truth" in set(analysis.load(each).portraits["name"]) for each in ("out", "shipped")] == [True, False]
     assert str(Path.cwd()).encode() not in gzip.decompress(next(Path("shipped/runs").iterdir()).read_bytes())
     assert analysis.load("out").examples["truth"].notna().all()
     assert analysis.load("shipped").examples["truth"].isna().all()

@@ -32,13 +32,18 @@ def test_they_pass_verify(name, cli):
 
 
 def test_the_measured_results_hold_no_data_and_verify_names_the_file(cli):
-    assert analysis.load(FOLDER / "measured").examples["truth"].isna().all()
-    pictures = [pd.read_parquet(file) for file in FOLDER.glob("measured/portraits/*.parquet")]
-    assert len(pictures) == 2 and not any((picture["panel"] == "target").any() for picture in pictures)
+    results = analysis.load(FOLDER / "measured")
+    assert results.examples["truth"].isna().all()
+    assert set(results.portraits["name"]) == {"low", "high", "start", "fit"}
     outcome = cli("verify reference://measured")
     (digest,) = re.findall(r"`([0-9a-f]{64})`", (ROOT / "docs/problems.md").read_text())
     assert outcome.status == 2
     assert all(words in outcome.err for words in (digest, "xrr_dataset.h5", "Schreiber group", "--data FILE"))
+
+
+def test_the_report_credits_the_measured_curves(cli):
+    assert cli("report reference://measured --problems xrr-wide --methods bfgs --out page").status == 0
+    assert "The Schreiber group at the University of Tübingen" in Path("page/index.html").read_text("utf-8")
 
 
 def test_they_are_small():
