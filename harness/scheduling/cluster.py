@@ -171,8 +171,9 @@ def _joined(ray: Any, address: str) -> Iterator[None]:
         )
     with ExitStack() as stack:
         try:
-            if address != "auto":
-                _check_port(address)
+            if address == "auto":
+                address = _find_head()
+            _check_port(address)
             stack.enter_context(local_ray.environment(_KEEP_THE_DRIVER_ALIVE))
             stack.callback(ray.shutdown)
             with tempfile.TemporaryDirectory(prefix="jpo") as empty, chdir(empty):
@@ -180,6 +181,28 @@ def _joined(ray: Any, address: str) -> Iterator[None]:
         except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
             raise InputError(f"cannot join the Ray cluster at {address}: {error}") from None
         yield
+
+
+def _find_head() -> str:
+    """Return the address that `auto` stands for. Ray itself may take any of several, even one that does not answer."""
+    from ray._private import services
+
+    if (given := cluster_address(None)) not in (None, "auto"):
+        return str(given)
+    services.find_gcs_addresses.cache_clear()  # type: ignore[attr-defined]
+    heads = []
+    for address in sorted(services.find_gcs_addresses()):
+        with suppress(OSError, ValueError):
+            _check_port(address)
+            heads.append(address)
+    latest = services.find_bootstrap_address(None)  # `ray start` records it
+    if latest and (latest in heads or not heads):
+        return latest
+    if len(heads) > 1:
+        raise ValueError(f"several run on this machine, at {', '.join(heads)}; give one of them as the address")
+    if not heads:
+        raise ValueError("this machine is no node of a running cluster")
+    return heads[0]
 
 
 def _check_port(address: str) -> None:
